@@ -148,7 +148,8 @@ class History:
             self._workload.scrub(undisturbed=True)
         except Stopped as refusal:
             raise _Over("arrays destroyed beyond the budget") from refusal
-        for offset, length in rig.verify():
+        rig.verify()
+        for offset, length in rig.verify_listed():
             rig.write(offset, self._rng.randbytes(length))
         rig.flush()
         status = volume.status()

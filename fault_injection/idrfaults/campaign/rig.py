@@ -178,6 +178,10 @@ class Rig:
         used = self.used.within(0, self.volume.size) if any_loss else self.used.items
         return [lost for part in used for lost in self.read(*part, any_loss)]
 
+    def verify_listed(self) -> list[Range]:
+        """Read what is listed as lost. A reshape widens rows, so not all of it is in use."""
+        return [lost for part in self.listed_lost().items for lost in self.read(*part)]
+
     def some_offset(self) -> int:
         """One that is in use."""
         (part,) = self.rng.choices(self.used.items, [length for _, length in self.used.items])
