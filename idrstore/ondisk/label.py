@@ -41,6 +41,7 @@ _LOG = struct.Struct("<IQ")
 _RESHAPE = struct.Struct("<BQ")
 _EXTENT = struct.Struct("<QI")
 _FORMAT_2_OFFSET = 144
+_INTERRUPTIONS_OFFSET = 233
 _EXTENTS_OFFSET = _ENTRIES_OFFSET + MAX_ENTRIES * _ENTRY.size
 _EXTENTS_BYTES = MAX_EXTENTS * _EXTENT.size
 
@@ -149,6 +150,8 @@ class Label:
     features: Feature = Feature.NONE
     log: LogState = LogState()
     reshape: Reshape | None = None
+    interruptions: int = 0
+    """Recoveries, and returns of members. Each may have left tag pages ahead of their table."""
 
     @property
     def rows(self) -> int:
@@ -268,7 +271,8 @@ def _pack_format_2(label: Label) -> tuple[bytes, bytes]:
         places += _RESHAPE.pack(reshape.old.version, reshape.mark_bytes)
         places += _pack_geometry(reshape.old) + old_places
         extents += old_extents
-    return places, extents
+    count = min(label.interruptions, 255) if label.regions.version > 1 else 0
+    return places.ljust(_INTERRUPTIONS_OFFSET - _FORMAT_2_OFFSET, b"\0") + bytes([count]), extents
 
 
 def _pack_places(regions: Regions) -> tuple[bytes, bytes]:
@@ -347,6 +351,7 @@ def _decode_body(version: int, features: Feature, array_uuid: bytes, body: bytes
         features,
         LogState(*log) if version > 1 else LogState(),
         reshape,
+        body[_INTERRUPTIONS_OFFSET - _PREAMBLE.size] if version > 1 else 0,
     )
 
 

@@ -177,10 +177,15 @@ def test_tags_whose_update_was_lost_do_not_vouch_for_a_stale_member(codec, segme
 
 
 @pytest.mark.parametrize("crashes", [1, 2, 3])
+@pytest.mark.parametrize("earlier", [0, 53, 300], ids="after {} crashes".format)
 @pytest.mark.parametrize("reopened", [False, True], ids=["at once", "after a clean close"])
 @pytest.mark.parametrize("in_use", [False, True], ids=["new page", "page in use"])
-def test_an_interrupted_first_write_cannot_pass_for_a_later_one(crashes, reopened, in_use):
+def test_an_interrupted_first_write_cannot_pass_for_a_later_one(crashes, earlier, reopened, in_use):
     rig, size = rig_for(RAID5, version=2), RAID5.row_bytes
+    rig.volume._array.roster.interruptions = earlier
+    rig.volume.scrub()  # which stores the count
+    rig.close()
+    rig.open()
     if in_use:
         rig.write(size, b"neighbour")
         rig.close()
@@ -209,12 +214,16 @@ def test_an_interrupted_first_write_cannot_pass_for_a_later_one(crashes, reopene
     assert opened(rig.enclosure).read(0, size) == data
 
 
-def test_a_new_member_is_rebuilt_without_reading_its_tags():
+def test_after_a_crash_new_rows_and_members_are_written_without_reading_their_tags():
     rig = rig_for(RAID5, version=2)
-    rig.write(0, b"x" * RAID5.row_bytes)
-    rig.volume.flush()
-    rig.volume.fail(1)
+    rig.volume._array.journal.checkpoint()
+    rig.stop(power_lost=True)
+    rig.open()
+    assert rig.volume._array.roster.label.interruptions == 1
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(TagPages, "look_ahead", lambda *_: pytest.fail("that costs a disk a turn"))
+        rig.write(0, b"x" * RAID5.row_bytes)
+        rig.volume.flush()
+        rig.volume.fail(1)
         rig.volume.replace(1)
     assert rig.volume.status()["state"] == "healthy"

@@ -8,7 +8,6 @@ import pytest
 from idrstore.disks.counted import CountedDisk
 from idrstore.disks.directory import ArrayDirectory
 from idrstore.engine.creation import create_volume
-from idrstore.engine.members.tagpages import TagPages
 from idrstore.engine.opening import open_volume
 from idrstore.engine.options import Options
 from idrstore.engine.upkeep import rebuild
@@ -102,9 +101,7 @@ def test_reads_and_writes_make_the_engines_requests(tmp_path, shape):
 
 @pytest.mark.parametrize("sparing", ["hot", "distributed", "parity", "block-design"])
 @pytest.mark.usefixtures("cold_and_timeless")
-def test_a_rebuild_makes_the_engines_requests(tmp_path, monkeypatch, sparing):
-    """All but the search for the tags of interrupted writes, which the model leaves out."""
-    monkeypatch.setattr(TagPages, "may_be_ahead", lambda *_: False)
+def test_a_rebuild_makes_the_engines_requests(tmp_path, sparing):
     with twins(tmp_path, failed=[0], disks=8, sparing=sparing) as (volume, setup, counts):
         volume.rebuild()
         real = counts()

@@ -108,12 +108,16 @@ class Placer:
     ) -> set[int]:
         pages = member.put_tags(area, extents, new, self._facts.written.__contains__)
         cache, written = member.tags_of(area), self._facts.written
-        for page in filter(cache.disk.may_be_ahead, sorted(pages)):
+
+        def has_unwritten_rows(page: int) -> bool:
             first = area.first_row + page * cache.rows_per_page
-            end = min(first + cache.rows_per_page, area.first_row + area.geometry.rows)
-            # An early write that was cut off has left its rows unwritten, or still to be rebuilt.
-            if early or written.find(False, first, end) < end:
-                cache.disk.look_ahead(page)
+            end = min(first + cache.rows_per_page, area.end_row)
+            return written.find(False, first, end) < end
+
+        # An early write that was cut off has left its rows unwritten, or still to be rebuilt.
+        doubtful = filter(cache.disk.may_be_ahead, pages)
+        if doubtful_pages := sorted(doubtful if early else filter(has_unwritten_rows, doubtful)):
+            cache.disk.look_ahead(doubtful_pages)
         # That may have read the pages' versions. Were they a successor's, stale data would verify.
         self._roster.guard.check_writer()
         return pages

@@ -71,8 +71,6 @@ class Member:
         """Held for each write in place and each sync, so that a sync knows what it covers."""
         self.fault: tuple[State, str] | None = None
         """A write to it has failed, so it must be dropped before anything is acknowledged."""
-        self.is_new = False
-        """This opening made its identity, so its disk holds no tags that could pass for its own."""
         self.dismissed = False
         """The operator is failing it."""
         self.unapplied: dict[int, list[tuple[int, Buffer]]] = {}
@@ -101,8 +99,10 @@ class Member:
         self.name = disk.name
         self.live = True
 
-    def new_cache(self, regions: Regions, pages: int, unclean: bool, disturbed: bool) -> TagCache:
-        disk = TagPages(self.io, regions, self.uuid, unclean, disturbed)
+    def new_cache(
+        self, regions: Regions, pages: int, unclean: bool, interruptions: int
+    ) -> TagCache:
+        disk = TagPages(self.io, regions, self.uuid, unclean, interruptions)
         return TagCache(self.io, regions, disk, pages)
 
     def load_versions(self) -> None:

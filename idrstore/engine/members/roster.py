@@ -65,6 +65,8 @@ class Roster:
         self.departures = 0
         """How many members have been dropped."""
         self._unclean = not label.journal.clean
+        self.interruptions = label.interruptions + self._unclean
+        """For the next label. A tag cache must not write before the labels have its count."""
         self.unpublished = False
         """A member has left and the labels do not say so yet: nothing may be acknowledged."""
         self.newly_absent = False
@@ -178,19 +180,20 @@ class Roster:
             member.caches[area.regions.rows_salt] = self.new_cache(member, area.regions)
         self._limit_tags(member)
 
+    def attach_again(self, member: Member, disk: Disk) -> None:
+        """For a member that was away. The labels must be published before its rows are written."""
+        self.interruptions += 1
+        self.attach(member, disk)
+
     def _limit_tags(self, member: Member) -> None:
         area = self.atlas.areas[-1]
         cache = member.tags_of(area)
         cache.first_page = (area.live_rows.start - area.first_row) // cache.rows_per_page
 
-    def new_cache(self, member: Member, regions: Regions, new_rows: bool = False) -> TagCache:
-        """`new_rows` if nothing has yet been written under these regions' salt."""
+    def new_cache(self, member: Member, regions: Regions) -> TagCache:
         pages = max(4, self.options.tag_cache_bytes // PAGE_BYTES // self.geometry.disks)
         was_cut_off = self._unclean or member.state is not State.ACTIVE  # as one that returns was
-        # An epoch takes two rounds of labels. Every recovery and every absence takes more.
-        disturbed = was_cut_off or self.label.generation != 2 * self.label.journal.epoch
-        disturbed &= not (member.is_new or new_rows)
-        return member.new_cache(regions, pages, was_cut_off, disturbed)
+        return member.new_cache(regions, pages, was_cut_off, self.interruptions)
 
     def count_lease_io(self, disk: Disk, is_write: bool, size_bytes: int) -> None:
         for member in self.live:
@@ -319,6 +322,7 @@ class Roster:
         for member in self.live:
             member.last_seen = self.generation
         entries = self._entries(label, synced)
+        label = replace(label, interruptions=self.interruptions)
         # From here the label may be on some member, so it is what later rounds must build on.
         self.label = replace(label, generation=self.generation, settled=settled, entries=entries)
         own = {m: self.label for m in self.live if m.slot < label.regions.geometry.disks}

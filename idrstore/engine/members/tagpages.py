@@ -3,10 +3,10 @@
 Nothing is kept here but the pages' versions. tagcache.py decides what is read and written when.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from idrstore.disks.counted import CountedDisk
+from idrstore.disks.counted import CountedDisk, is_not_about_sectors
 from idrstore.disks.disk import Buffer, Request
 from idrstore.engine.members import tables, versions
 from idrstore.engine.members.versions import Versions
@@ -32,9 +32,14 @@ class Judged(NamedTuple):
 
 class TagPages:
     def __init__(
-        self, io: CountedDisk, regions: Regions, member_uuid: bytes, unclean: bool, disturbed: bool
+        self,
+        io: CountedDisk,
+        regions: Regions,
+        member_uuid: bytes,
+        unclean: bool,
+        interruptions: int,
     ) -> None:
-        """`unclean` if the last writer was cut off, and `disturbed` if any ever may have been."""
+        """`unclean` if the last writer was cut off. `interruptions` is the label's count."""
         self._io = io
         self._rows = regions.rows
         self._owner = regions.owner_of(member_uuid, b"tags")
@@ -43,29 +48,36 @@ class TagPages:
         self._writes: dict[int, int] = {}
         # A writer that was cut off may have left pages ahead of the table, or may still land some.
         self._first_step = 1 + MOST_WRITES * unclean
-        self._steps = bytearray(self._rows.pages if self.versions and disturbed else 0)
+        self._first_version = 1 + MOST_WRITES * interruptions
+        """That of a page which has none yet. It is above any that an earlier writer gave it."""
+        if self._first_version + MOST_WRITES + versions.MOST_AHEAD > 257:
+            self._first_version = 0  # the lowest would come round, and count as ahead of it
+        self._steps = bytearray(self._rows.pages if self.versions and interruptions else 0)
         """By page, the step that takes it past the versions on the disk. 0 until that is known."""
         self._reserved = -1
 
     def may_be_ahead(self, page: int) -> bool:
-        """Whether the disk could hold a later version of a page than any that is known here."""
-        return bool(self._steps) and not self._steps[page]
+        """Whether the disk could hold the version that a page would get next, or a later one."""
+        if not (self.versions and self._steps) or self._steps[page]:
+            return False
+        return bool(self.versions.get(page)) or not self._first_version
 
-    def look_ahead(self, page: int) -> None:
-        """Find the versions that an interrupted write left, so that none is given out again.
+    def look_ahead(self, pages: Sequence[int]) -> None:
+        """Find the versions that interrupted writes left, so that none is given out again.
 
         A write that bypasses the journal is not replayed, so the table never learns its version.
         """
-        latest = self.versions.get(page) if self.versions else 0
-        first = page * CELLS_PER_PAGE
-        found = [
-            version & 0xFF
-            for copy in self.read_around(page, medium=True)[0]
-            for _, _, version, _ in filter(None, cells.newest([copy], self._owner, first))
-        ]
-        leads = [(one - latest) % 255 for one in found if versions.is_current(one, latest)]
-        step = 1 + max(leads, default=0)
-        self._steps[page] = min(step, versions.MOST_AHEAD - MOST_WRITES if latest else 255)
+        for page, copies in zip(pages, self._read_all(pages), strict=True):
+            latest = self.versions.get(page) if self.versions else 0
+            first = page * CELLS_PER_PAGE
+            found = [
+                version & 0xFF
+                for copy in copies
+                for _, _, version, _ in filter(None, cells.newest([copy], self._owner, first))
+            ]
+            leads = [(one - latest) % 255 for one in found if versions.is_current(one, latest)]
+            step = 1 + max(leads, default=0)
+            self._steps[page] = min(step, versions.MOST_AHEAD - MOST_WRITES if latest else 255)
 
     def is_ready(self, page: int) -> bool:
         """Whether judging a page would need no other read."""
@@ -114,7 +126,7 @@ class TagPages:
         if self.versions:
             latest, writes = self.versions.get(page), self._writes.get(page, 0)
             if (changed or not latest) and writes < MOST_WRITES:
-                latest = versions.following(latest, 1 if writes else self._take_step(page))
+                latest = versions.following(latest, 1 if writes else self._take_step(page, latest))
                 self.versions.set(page, latest)
                 writes = self._writes[page] = writes + 1
             version = generation << 16 | writes << 8 | latest
@@ -156,9 +168,20 @@ class TagPages:
                 self._io.disk.reserve(offset, pages * PAGE_BYTES)
             self._reserved = first
 
-    def _take_step(self, page: int) -> int:
+    def _read_all(self, pages: Sequence[int]) -> list[list[Buffer]]:
+        """Both copies of each page, in one sweep unless some sector is bad."""
+        reads = [self.requests(page, both=True) for page in pages]
+        try:
+            self._io.read("tags", [read for own in reads for read in own])
+        except OSError as error:
+            if is_not_about_sectors(error):
+                raise
+            return [self.read_around(page, medium=True)[0] for page in pages]
+        return [[read[1] for read in own] for own in reads]
+
+    def _take_step(self, page: int, latest: int) -> int:
         """How far a page's first version since the checkpoint is from the table's."""
-        step = self._first_step
+        step = self._first_step if latest else self._first_version or 1
         if self._steps:
             step, self._steps[page] = max(step, self._steps[page]), 1
         return step

@@ -94,9 +94,7 @@ def replace(array: Array, slot: int, location: str | None, force: bool) -> None:
             if member is None or member.slot != slot:
                 if not force:
                     refuse_unless_blank(surveyed)
-                entry = Entry(array.options.rng.randbytes(16), slot, State.REBUILDING, 0)
-                member = Member(entry)
-                member.is_new = True
+                member = Member(Entry(array.options.rng.randbytes(16), slot, State.REBUILDING, 0))
             leaving = [m for m in roster.members if m.slot == slot and not m.live]
             _join(array, member, disk, leaving)
         except BaseException:
@@ -189,12 +187,14 @@ def _returning(array: Array, surveyed: Surveyed, states: tuple[State, ...]) -> M
 def _join(array: Array, member: Member, disk: Disk, leaving: list[Member]) -> None:
     roster = array.roster
     array.journal.checkpoint()
-    roster.attach(member, disk)
+    returned, interruptions = any(old.uuid == member.uuid for old in leaving), roster.interruptions
+    (roster.attach_again if returned else roster.attach)(member, disk)
     try:
         claim_space(disk, roster.label)
         write_facts(member, array.facts.changes(roster.generation, everything=True))
         member.sync()
     except OSError as error:
+        roster.interruptions = interruptions  # such a disk is tried again every few seconds
         raise Error(f"cannot write to {disk.name}: {reason_of(error)}; use another disk") from error
     before = roster.members
     roster.set_members([m for m in before if m not in leaving] + [member])
@@ -206,7 +206,6 @@ def _join(array: Array, member: Member, disk: Disk, leaving: list[Member]) -> No
         raise
     array.unused.pop(disk.name, None)
     roster.publish(roster.label)
-    returned = any(old.uuid == member.uuid for old in leaving)
     kind, verb = ("member-returned", "is back in") if returned else ("member-added", "has joined")
     array.events.emit("info", kind, f"{disk.name} {verb} slot {member.slot}", member.slot)
 

@@ -115,7 +115,7 @@ class Rescue:
         roster, member = self._roster, stale.member
         if any(other.state is State.ACTIVE for other in roster.by_slot[member.slot]):
             return
-        roster.attach(member, stale.donor.member.disk)
+        roster.attach_again(member, stale.donor.member.disk)
         member.state, member.note, member.stale = State.ACTIVE, "", False
         member.rebuilt_rows, member.since_epoch = roster.atlas.rows, 0
         roster.set_members(roster.members)

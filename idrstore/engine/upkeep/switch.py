@@ -42,7 +42,7 @@ def start(array: Array, plan: Plan, force: bool) -> None:
         added = [_member_on(array, disk, slot) for slot, disk in disks.items()]
         for member in added:
             array.enclosure.enroll(member.disk, member.slot)
-            caches[member] = roster.new_cache(member, plan.new, new_rows=True)
+            caches[member] = roster.new_cache(member, plan.new)
         undo.pop_all()
         for member, cache in caches.items():
             member.caches.setdefault(plan.old.rows_salt, roster.new_cache(member, plan.old))
@@ -142,7 +142,7 @@ def _new_caches(array: Array, plan: Plan) -> dict[Member, TagCache]:
     roster, caches = array.roster, {}
 
     def make(member: Member) -> None:
-        cache = caches[member] = roster.new_cache(member, plan.new, plan.moves_rows)
+        cache = caches[member] = roster.new_cache(member, plan.new)
         if not plan.moves_rows:
             cache.disk.adopt_versions(member.caches[plan.old.rows_salt].disk)
 
