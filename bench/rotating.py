@@ -136,8 +136,7 @@ def run_system(report: Report, name: str, system: System, plan: Plan) -> None:
     if "reshape" in jobs and isinstance(system, Idrstore):  # afresh: a rebuild keeps the ninth disk
         disks.wipe(plan.stream_mib * MIB * 2)
         with system.formatted(0):
-            with system.ready_for("first") as fill:
-                fill(plan.stream_mib, math.inf)
+            system.fill_for_reshape(plan.stream_mib)
             take("reshape")
         disks.wipe(0)
         with system.formatted(plan.requests, share=0.5):
@@ -253,8 +252,9 @@ def main(
         None if quick else slow,
         Path(logs) if logs else None,
     )
-    if not MEMBERS <= plan.stream_mib <= STORE_BYTES // 4 // MIB:
-        raise click.BadParameter(f"must be 8MiB to {STORE_BYTES >> 32}GiB", param_hint="--size")
+    most_bytes = STORE_BYTES // (4 if {"overwrite", "reshape"} & set(jobs) else 2)
+    if not MEMBERS <= plan.stream_mib <= most_bytes // MIB:
+        raise click.BadParameter(f"must be 8MiB to {most_bytes >> 30}GiB", param_hint="--size")
     report.say(
         f"{MEMBERS} disks ({MODEL.name}) with {sector_size}-byte sectors, "
         + ("sorting their queues, " if sort else "first come, first served, ")

@@ -56,7 +56,7 @@ class Idrstore(System):
     def __init__(self, shelf: Shelf, **shape: Any) -> None:
         super().__init__(shelf)
         self._array, self._shape = shelf.scratch / "array", shape
-        self.reshape_peak_bytes = 0
+        self.reshape_peak_bytes = self._reshape_start = 0
 
     @contextmanager
     def formatted(self, scattered: int, share: float = 1) -> Iterator[None]:
@@ -91,6 +91,14 @@ class Idrstore(System):
                 yield partial(self._mix, volume)
             else:
                 yield partial(load.perform, job, volume, volume.size)
+
+    def fill_for_reshape(self, mib: int) -> None:
+        """The first rows move to the slack at the disks' slow end. All later ones move nearby."""
+        with idrstore.open(self._array) as volume:
+            self._reshape_start = volume.size // 10 // MIB * MIB
+            data = os.urandom(MIB)
+            for number in range(mib):
+                volume.write(self._reshape_start + number * MIB, data)
 
     def open_afresh(self) -> tuple[float, int]:
         """Seconds to the first read in a new process, and its peak bytes once the disks rest."""
@@ -132,16 +140,20 @@ class Idrstore(System):
 
             def move(mib: int, seconds: float) -> tuple[float, float]:
                 """Without the start, and if possible the last step: each writes all the maps."""
+
+                def mib_at(done_rows: int, total_rows: int) -> float:
+                    mark_bytes = done_rows / total_rows * size_bytes
+                    return min(mib, (mark_bytes - self._reshape_start) / MIB)
+
                 go_on()
                 self.shelf.restart_log()
-                start, done = time.perf_counter(), 0.0
-                done_rows, total_rows = answer()
-                while True:
-                    before, done = done, min(mib, done_rows / total_rows * size_bytes / MIB)
-                    took = time.perf_counter() - start
-                    if done + (done - before) >= mib or took > seconds:
-                        return done, took
-                    done_rows, total_rows = go_on()
+                start, before, done = time.perf_counter(), 0.0, mib_at(*answer())
+                while done <= 1:  # steps that only pass over unwritten rows
+                    self.shelf.restart_log()
+                    start, done = time.perf_counter(), mib_at(*go_on())
+                while (took := time.perf_counter() - start) < seconds and 2 * done - before < mib:
+                    before, done = done, mib_at(*go_on())
+                return done, took
 
             (size_bytes,) = answer()
             yield move

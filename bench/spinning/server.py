@@ -180,5 +180,5 @@ def serve(point: str, model: DiskModel, disks: int, sort: bool, orders: Connecti
     except EOFError:
         pass
     except OSError as error:
-        if error.errno != errno.ENODEV:  # the last disk was closed
+        if error.errno not in (errno.ENODEV, errno.ECONNABORTED):  # the last disk was closed
             raise

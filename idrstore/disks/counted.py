@@ -87,9 +87,13 @@ class CountedDisk:
         self.counters[kind].syncs += 1
         return self.disk.start_durable_write(self._count(kind, True, requests, ()))
 
-    def sync(self, kind: IoClass) -> None:
+    def sync(self, kind: IoClass, span: tuple[int, int] | None = None) -> None:
+        """Of one (offset, length), or of the whole disk."""
         self.counters[kind].syncs += 1
-        self.disk.sync()
+        if span:
+            self.disk.sync_range(*span)
+        else:
+            self.disk.sync()
 
     def read_around(
         self,

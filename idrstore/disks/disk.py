@@ -118,8 +118,18 @@ class Disk(ABC):
     def sync(self) -> None:
         """Put every completed write on the medium."""
 
+    def sync_range(self, offset_bytes: int, length_bytes: int) -> None:
+        """As `sync`, for one range at least. It need not wait for a stream that goes on beyond."""
+        self.sync()
+
     def start_sync(self) -> None:  # noqa: B027
         """Hint that a `sync` is coming. Never raises."""
+
+    def write_behind(self, offset_bytes: int, length_bytes: int) -> None:  # noqa: B027
+        """As `start_sync`, for a range that a stream has just written and will not read.
+
+        It may wait for the stream's earlier ranges. Never raises.
+        """
 
     def reserve(self, offset_bytes: int, length_bytes: int) -> None:  # noqa: B027
         """Claim the host's space for a range, where the disk is thinly provisioned."""

@@ -24,10 +24,10 @@ class Arena:
         self._memory = memoryview(bytearray())
         self._used_bytes = 0
 
-    def reset(self) -> None:
+    def reset(self, needed_bytes: int = 0) -> None:
         """Start on the next piece of work. The last one's views must no longer be in use."""
-        if self._used_bytes > len(self._memory):
-            self._memory = allocate(self._used_bytes)
+        if (size_bytes := max(self._used_bytes, needed_bytes)) > len(self._memory):
+            self._memory = allocate(size_bytes)
         self._used_bytes = 0
 
     def take(self, size_bytes: int, aligned: bool = False) -> memoryview:

@@ -41,7 +41,7 @@ class Batch:
                 self._buckets[number] = [write]
 
     def meets(self, offset: int, end: int) -> bool:
-        """Whether a read there would see it. Reads go on seeing a last row that was cut off."""
+        """Whether a read there would see it. Reads go on seeing a last group that was cut off."""
         seen = chain.from_iterable(self._buckets.values())
         return any(at < end and offset < at + len(data) for at, data, _ in seen)
 
@@ -99,10 +99,10 @@ class WriteBuffer:
         with self._lock:
             self._sealed = True
 
-    def take(self, row_bytes: int | None = None) -> Batch | None:
+    def take(self, group_bytes: int | None = None) -> Batch | None:
         """Start a new batch, and return the last unless there is nothing to commit.
 
-        Given `row_bytes`, the row that a sequential writer is still filling stays behind.
+        Given `group_bytes`, the rows that a sequential writer is still filling stay behind.
         """
         with self._lock:
             batch = self.filling
@@ -110,7 +110,7 @@ class WriteBuffer:
             if not batch.writes and last == self.last_number:
                 return None
             batch.through, self.filling = self.last_number, Batch()
-            if row_bytes and (left := _cut_last_row(batch.writes, row_bytes)):
+            if group_bytes and (left := _cut_last_group(batch.writes, group_bytes)):
                 batch.through, self.filling = left[0][2] - 1, Batch(left)
             self.taken.append(batch)
             self.taken_bytes += batch.size_bytes
@@ -167,10 +167,10 @@ class WriteBuffer:
             return [write for batch in (*self.taken, self.filling) for write in batch.writes]
 
 
-def _cut_last_row(writes: list[Write], row_bytes: int) -> list[Write]:
-    """Take off the end of a batch the unbroken run of writes in an unfinished row."""
+def _cut_last_group(writes: list[Write], group_bytes: int) -> list[Write]:
+    """Take off the end of a batch the unbroken run of writes in an unfinished group."""
     end = writes[-1][0] + len(writes[-1][1]) if writes else 0
-    start, first = end - end % row_bytes, len(writes)
+    start, first = end - end % group_bytes, len(writes)
     while first and end > start and writes[first - 1][0] + len(writes[first - 1][1]) == end:
         first -= 1
         end = writes[first][0]

@@ -133,6 +133,11 @@ class Regions(ABC):
         return -(-self.map_rows // self.rows_per_zone)
 
     @property
+    def group_bytes(self) -> int:
+        """The part of the volume whose tags share a page."""
+        return self.rows.rows_per_page * self.geometry.row_bytes
+
+    @property
     def segments_offset_bytes(self) -> int:
         return min(offset for offset, _ in self.rows.spans)
 

@@ -60,6 +60,10 @@ class RowMap(ABC):
     def cover(self, first_row: int, end_row: int) -> list[Span]:
         """What these rows take and no other row needs."""
 
+    @abstractmethod
+    def reach(self, first_row: int, end_row: int) -> Span:
+        """What holds these rows, and any tags that are written along with them."""
+
     @property
     def pages(self) -> int:
         return -(-self.geometry.rows // self.rows_per_page)
@@ -102,7 +106,10 @@ class FlatRows(RowMap):
         yield first_row, end_row
 
     def cover(self, first_row: int, end_row: int) -> list[Span]:
-        return [(self.offset_of(first_row), (end_row - first_row) * self.geometry.segment_bytes)]
+        return [self.reach(first_row, end_row)]
+
+    def reach(self, first_row: int, end_row: int) -> Span:
+        return self.offset_of(first_row), (end_row - first_row) * self.geometry.segment_bytes
 
 
 @dataclass(frozen=True)
@@ -181,6 +188,12 @@ class GroupedRows(RowMap):
         for edge in edges if first < end else [(first_row, end_row)]:
             spans += [(self.offset_of(low), (high - low) * size) for low, high in self.runs(*edge)]
         return spans
+
+    def reach(self, first_row: int, end_row: int) -> Span:
+        first, last = first_row // self.rows_per_page, (end_row - 1) // self.rows_per_page
+        edges = [first, last, *(n - k for n in self._starts if first < n <= last for k in (0, 1))]
+        offsets = [self.group_offset(page) for page in edges]
+        return min(offsets), max(offsets) + self.group.size_bytes - min(offsets)
 
     @cached_property
     def _starts(self) -> list[int]:

@@ -59,12 +59,13 @@ def test_a_forced_start_keeps_the_writes_in_the_flush_log(tmp_path):
 
 
 def test_a_member_that_missed_a_stream_is_not_taken_back_after_an_outage(tmp_path):
-    subject = Subject(tmp_path, size=6 << 20, filled=False)
+    subject = Subject(tmp_path, size=12 << 20, filled=False)
     volume = still(subject)
     stopped = volume._array
     volume.fail(0)
-    subject.write(volume, 0, 5 << 20)
-    stopped.writer.start_draining(leave_last_row=False)
+    group_bytes = stopped.roster.regions.group_bytes
+    subject.write(volume, 0, -(-(5 << 20) // group_bytes) * group_bytes)
+    stopped.writer.start_draining()
     assert stopped.journal.postponed.items
     with subject.without(1):
         stopped.guard.stop("slot 1 has gone", may_resume=True)
@@ -79,24 +80,26 @@ def test_a_discard_is_not_undone_by_a_logged_write_that_was_committed_in_part(tm
     with still(subject, log_flushes=True) as volume:
         subject.write(volume, 0, 512)
         volume.flush()
-        log(subject, volume, 0, 3 * STRIP_BYTES + 512)
-        volume._array.writer.start_draining(leave_last_row=True)
-        volume.discard(0, STRIP_BYTES)
+        start = volume._array.roster.regions.group_bytes - 3 * STRIP_BYTES
+        log(subject, volume, start, 3 * STRIP_BYTES + 512)
+        volume._array.writer.start_draining()
+        volume.discard(start, STRIP_BYTES)
         volume.flush()
         crashed = crash_copy(subject)
     with idrstore.open(crashed) as volume:
-        assert volume.read(0, STRIP_BYTES) == bytes(STRIP_BYTES)
+        assert volume.read(start, STRIP_BYTES) == bytes(STRIP_BYTES)
 
 
 def test_a_discard_on_a_full_host_takes_the_row_that_was_left_behind(tmp_path, monkeypatch):
-    subject = Subject(tmp_path)
+    subject = Subject(tmp_path, size=2 << 20)
     with still(subject) as volume:
-        subject.write(volume, 0, ROW_BYTES + 512)
+        edge = volume._array.roster.regions.group_bytes
+        subject.write(volume, edge - ROW_BYTES, ROW_BYTES + 512)
         with monkeypatch.context() as patch:
             patch.setattr(volume._array.journal, "commit", failing(errno.ENOSPC))
-            volume._array.writer.start_draining(leave_last_row=True)
-        volume.discard(ROW_BYTES, ROW_BYTES)
-        assert volume.read(ROW_BYTES, 512) == bytes(512)
+            volume._array.writer.start_draining()
+        volume.discard(edge, ROW_BYTES)
+        assert volume.read(edge, 512) == bytes(512)
 
 
 def failing(number):

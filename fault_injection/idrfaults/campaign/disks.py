@@ -184,16 +184,12 @@ class MemoryDisk(Disk):
         self._write(requests, durable=False, direct=True)
 
     def sync(self) -> None:
-        try:
-            self._reach()
-        except OSError:
-            self._fail_sync()
-            raise
-        self._enclosure.step()
-        if error := self._failure("sync error"):
-            self._fail_sync()
-            raise error
+        self._begin_sync()
         self._medium.sync()
+
+    def sync_range(self, offset_bytes: int, length_bytes: int) -> None:
+        self._begin_sync()
+        self._medium.sync_range(offset_bytes, length_bytes)
 
     def reserve(self, offset_bytes: int, length_bytes: int) -> None:
         self.check()
@@ -332,6 +328,17 @@ class MemoryDisk(Disk):
             enclosure.fired["full host"] += 1
             return OSError(errno.ENOSPC, "No space left on device")
         return None
+
+    def _begin_sync(self) -> None:
+        try:
+            self._reach()
+        except OSError:
+            self._fail_sync()
+            raise
+        self._enclosure.step()
+        if error := self._failure("sync error"):
+            self._fail_sync()
+            raise error
 
     def _fail_sync(self) -> None:
         """Like Linux, give up what could not be written back: a second sync would succeed, and

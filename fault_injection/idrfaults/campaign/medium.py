@@ -97,6 +97,12 @@ class Medium:
         self._platter = Pages(self.contents)
         self._synced_bytes, self._unsynced = self.size_bytes, []
 
+    def sync_range(self, offset_bytes: int, length_bytes: int) -> None:
+        self._synced_bytes = self.size_bytes
+        for write in self._unsynced:
+            if 0 <= write.offset_bytes - offset_bytes <= length_bytes - len(write.data):
+                write.durable = True
+
     def lose_cache(self, rng: random.Random, host_too: bool = True) -> None:
         """Leave each unsynced sector as it was, or as any one of the writes to it left it."""
         for write in self._unsynced:

@@ -24,7 +24,7 @@ from idrstore.errors import UsageError
 
 _FORWARDED = (
     *("read", "try_read", "read_medium", "write", "start_durable_write", "write_medium"),
-    *("sync", "start_sync", "reserve", "discard", "check"),
+    *("sync", "sync_range", "start_sync", "write_behind", "reserve", "discard", "check"),
 )
 
 
@@ -198,8 +198,15 @@ class FaultyDisk(Disk):
         self._arrive(1)
         self.inner.sync()
 
+    def sync_range(self, offset_bytes: int, length_bytes: int) -> None:
+        self._arrive(1)
+        self.inner.sync_range(offset_bytes, length_bytes)
+
     def start_sync(self) -> None:
         self.inner.start_sync()
+
+    def write_behind(self, offset_bytes: int, length_bytes: int) -> None:
+        self.inner.write_behind(offset_bytes, length_bytes)
 
     def reserve(self, offset_bytes: int, length_bytes: int) -> None:
         self._arrive(0)

@@ -17,12 +17,13 @@
 #include <signal.h>
 #include <stdatomic.h>
 #include <stdbool.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/uio.h>
 #include <time.h>
 #include <unistd.h>
 
-enum operation { READ, WRITE, SYNC, START_SYNC, ALLOCATE, CHECK };
+enum operation { READ, WRITE, SYNC, START_SYNC, EVICT, ALLOCATE, CHECK };
 
 enum {
     PAGE_BYTES = 4096,
@@ -260,13 +261,32 @@ static int check(int fd, off_t length)
     return lseek(fd, 0, SEEK_END) < length ? ENODEV : 0;
 }
 
+/* fdatasync waits for pages in the order of their addresses, and so would follow a stream to its
+ * end. msync is Linux's fdatasync of a range. The mapping is never touched. */
+static int sync_range(int fd, off_t offset, off_t length)
+{
+    off_t skip = offset % sysconf(_SC_PAGESIZE);
+    size_t size = (size_t)(skip + length);
+    bool fits = length && (off_t)size == skip + length;
+    void *map = fits ? mmap(NULL, size, PROT_WRITE, MAP_SHARED, fd, offset - skip) : MAP_FAILED;
+    if (map == MAP_FAILED)
+        return fdatasync(fd) ? errno : 0;
+    int error = msync(map, size, MS_SYNC) ? errno : 0;
+    munmap(map, size);
+    return error;
+}
+
 static int perform(Job *job, char *bounce)
 {
     switch (job->operation) {
     case SYNC:
-        return fdatasync(job->fd) ? errno : 0;
+        return sync_range(job->fd, job->offset, job->length);
     case START_SYNC: /* this flag consumes no error that a sync must report */
-        return sync_file_range(job->fd, 0, 0, SYNC_FILE_RANGE_WRITE) ? errno : 0;
+        return sync_file_range(job->fd, job->offset, job->length, SYNC_FILE_RANGE_WRITE) ? errno : 0;
+    case EVICT:
+        if (sync_file_range(job->fd, job->offset, job->length, SYNC_FILE_RANGE_WAIT_BEFORE))
+            return errno;
+        return posix_fadvise(job->fd, job->offset, job->length, POSIX_FADV_DONTNEED);
     case ALLOCATE:
         return fallocate(job->fd, job->flags, job->offset, job->length) ? errno : 0;
     case CHECK:
@@ -509,7 +529,7 @@ PyMODINIT_FUNC PyInit__vectorio(void)
     PyObject *module = PyModule_Create(&definition);
     if (module && (PyModule_AddType(module, &job_type) || PyModule_AddIntMacro(module, READ) ||
                    PyModule_AddIntMacro(module, WRITE) || PyModule_AddIntMacro(module, SYNC) ||
-                   PyModule_AddIntMacro(module, START_SYNC) ||
+                   PyModule_AddIntMacro(module, START_SYNC) || PyModule_AddIntMacro(module, EVICT) ||
                    PyModule_AddIntMacro(module, ALLOCATE) || PyModule_AddIntMacro(module, CHECK)))
         Py_CLEAR(module);
     return module;

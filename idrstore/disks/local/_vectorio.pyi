@@ -7,6 +7,7 @@ READ: int
 WRITE: int
 SYNC: int
 START_SYNC: int
+EVICT: int
 ALLOCATE: int
 CHECK: int
 
@@ -14,6 +15,9 @@ class Job:
     """Starts at once. The last two arguments depend on the operation:
 
     READ, WRITE   the block size if the descriptor is direct; the most bytes in one call
+    SYNC          offset and length, or 0 and 0 for the whole file
+    START_SYNC    the same
+    EVICT         offset and length; it waits for their write-back, and drops them from the cache
     ALLOCATE      offset and length; `flags` is fallocate's mode
     CHECK         0, and the least length
     """

@@ -9,12 +9,13 @@ import errno
 import fcntl
 import os
 import stat
+from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from idrstore.disks.disk import HOST_ERRORS, Disk, DiskGoneError, Request, timeout_seconds
 from idrstore.disks.local import _vectorio
-from idrstore.disks.local._vectorio import ALLOCATE, CHECK, READ, START_SYNC, SYNC, WRITE
+from idrstore.disks.local._vectorio import ALLOCATE, CHECK, EVICT, READ, START_SYNC, SYNC, WRITE
 from idrstore.disks.local.calls import Calls
 from idrstore.disks.topology import physical_sector_bytes
 
@@ -27,6 +28,7 @@ _TAIL_BYTES = 3 * _PAGE_BYTES
 _PUNCH_HOLE = 0x03  # FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE
 _WRITES_PER_DEADLINE = 1000
 """A sync gets one more deadline for so many cached writes, each of which may need a seek."""
+_BEHIND_BYTES = 6 << 20
 _ALLOCATED_BYTES_PER_CALL = 1 << 34
 
 
@@ -47,6 +49,8 @@ class FileDisk(Disk):
         self._calls = Calls(timeout_seconds(TIMEOUT_VARIABLE, DEFAULT_TIMEOUT_SECONDS))
         self._can_try = True
         self._unsynced_writes = 0
+        self._behind: deque[tuple[int, int]] = deque()
+        """A stream's ranges that are on their way to the medium."""
         self._direct_block_bytes = 512
         """Raised to a page if the kernel refuses less, and then set to 0 if it refuses that."""
         self.block_bytes = min(_PAGE_BYTES, physical_sector_bytes(f"/proc/self/fd/{fd}") or 512)
@@ -140,9 +144,27 @@ class FileDisk(Disk):
         self._raise_for(self._calls.finish(self._calls.start(SYNC, self.fd, ()), patience))
         self._unsynced_writes = max(0, self._unsynced_writes - writes)
 
+    def sync_range(self, offset_bytes: int, length_bytes: int) -> None:
+        job = self._calls.start(SYNC, self.fd, (), 0, offset_bytes, length_bytes)
+        self._raise_for(self._calls.finish(job, self._patience()))
+
     def start_sync(self) -> None:
         with suppress(OSError):
             self._calls.finish(self._calls.start(START_SYNC, self.fd, ()), self._patience())
+
+    def write_behind(self, offset_bytes: int, length_bytes: int) -> None:
+        """The disk always has some to write, and a sync never finds much.
+
+        What is written leaves the cache, so a long stream does not push all else out.
+        """
+        behind = self._behind
+        with suppress(OSError):
+            self._calls.run(START_SYNC, self.fd, (), 0, offset_bytes, length_bytes)
+            if self._direct_fd >= 0:  # waiting uses up an error, which a sync must still get
+                behind.append((offset_bytes, length_bytes))
+                while sum(length for _, length in list(behind)[1:]) >= _BEHIND_BYTES:
+                    job = self._calls.start(EVICT, self._direct_fd, (), 0, *behind.popleft())
+                    self._calls.finish(job, self._patience())
 
     def reserve(self, offset_bytes: int, length_bytes: int) -> None:
         if self._is_file:

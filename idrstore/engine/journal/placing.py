@@ -14,6 +14,7 @@ from idrstore.engine.members.roster import Roster, finish
 from idrstore.native import loops
 from idrstore.ondisk.atlas import Area
 from idrstore.ondisk.journal import Extent
+from idrstore.ondisk.rows import Span
 from idrstore.ondisk.tagging import TAG_BYTES
 
 _QUEUED_BYTES = 1 << 20
@@ -35,13 +36,11 @@ class Placer:
             transaction.shares[member].sent.append(early)
 
         def write(member: Member) -> None:
-            self.write_early(member, transaction.area, batches[member])
-            if streaming:
-                member.disk.start_sync()
+            self.write_early(member, transaction.area, batches[member], streaming)
 
         return self._roster.queue(write, {m: early.requests[0][0] for m, early in batches.items()})
 
-    def write_early(self, member: Member, area: Area, early: Early) -> None:
+    def write_early(self, member: Member, area: Area, early: Early, streaming: bool) -> None:
         requests, early.requests = early.requests, []
         size = area.geometry.sector_bytes
         early.tags = loops.tags_of(requests, size)
@@ -50,16 +49,15 @@ class Placer:
         with member.writing:
             pages = self._put_tags(member, area, early.extents, early.tags, early=True)
             member.write(area, requests, pages, self._roster.generation, early=True)
+        if streaming:
+            member.disk.write_behind(*_reach(area, [early]))
 
     def finish_early(self, transaction: Transaction) -> None:
         """Make all the early writes durable."""
         finish(self.start_early(transaction))
-        ends = {
-            member: transaction.area.offset_of(share.sent[-1].extents[-1][0])
-            for member, share in transaction.shares.items()
-            if share.sent
-        }
-        finish(self._roster.queue(Member.sync, ends))
+        shares = transaction.shares
+        spans = {m: _reach(transaction.area, shares[m].sent) for m in shares if shares[m].sent}
+        self._roster.attempt(lambda member: member.sync_early(spans[member]), spans)
 
     def apply(self, transaction: Transaction) -> bool:
         """Write a committed transaction. False if the host refused some, which then waits."""
@@ -121,6 +119,11 @@ class Placer:
         # That may have read the pages' versions. Were they a successor's, stale data would verify.
         self._roster.guard.check_writer()
         return pages
+
+
+def _reach(area: Area, writes: Sequence[Early]) -> Span:
+    rows = [extent[0] - area.first_row for early in writes for extent in early.extents]
+    return area.regions.rows.reach(min(rows), max(rows) + 1)
 
 
 def _with_erased(early: Early, segment_sectors: int) -> bytes:

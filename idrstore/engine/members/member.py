@@ -18,6 +18,7 @@ from idrstore.ondisk.atlas import Area
 from idrstore.ondisk.journal import Extent
 from idrstore.ondisk.label import Entry, State
 from idrstore.ondisk.regions import INNER_LABEL_OFFSETS, Regions, label_offsets
+from idrstore.ondisk.rows import Span
 from idrstore.ondisk.tagging import TAG_BYTES, mismatches, unknown
 
 _MOST_ERRORS = 2**32 - 1
@@ -69,6 +70,8 @@ class Member:
         self.failed_repairs = 0
         self.writing = threading.RLock()
         """Held for each write in place and each sync, so that a sync knows what it covers."""
+        self._syncing = threading.Lock()
+        """Held until a sync's failure is noted. The host tells only one of two that overlap."""
         self.fault: tuple[State, str] | None = None
         """A write to it has failed, so it must be dropped before anything is acknowledged."""
         self.dismissed = False
@@ -262,14 +265,22 @@ class Member:
         return finish
 
     def sync(self) -> None:
-        with self.writing, self._doubting():
-            self.io.sync("stripe")
-            if self._failed_sync:
-                raise self._failed_sync
+        with self.writing:
+            self._sync()
             for cache in self.caches.values():
                 if self.doubtful:
                     cache.mark_dropped()
                 cache.mark_synced()
+
+    def sync_early(self, span: Span) -> None:
+        """Make a stream's writes durable while its next ones go on, so the disk is never idle.
+
+        Their tag pages stay pinned. Once those are too many, this is an ordinary sync.
+        """
+        if any(cache.crowded for cache in list(self.caches.values())):
+            self.sync()
+        else:
+            self._sync(span)
 
     def blame(self, error: OSError) -> tuple[State, str]:
         """Judge a failed write. A disk that answers nothing is only away, whatever it said."""
@@ -292,6 +303,12 @@ class Member:
         )
         self.sectors_read += sectors
         return failed
+
+    def _sync(self, span: Span | None = None) -> None:
+        with self._syncing, self._doubting():
+            self.io.sync("stripe", span)
+            if self._failed_sync:
+                raise self._failed_sync
 
     @contextmanager
     def _doubting(self) -> Iterator[None]:

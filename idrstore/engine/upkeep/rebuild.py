@@ -152,11 +152,9 @@ class Rebuilder:
             early = _as_writes(load.area, load.pieces(array.repairer))
 
             def write(member: Member) -> None:
-                array.journal.placer.write_early(member, load.area, early)
+                array.journal.placer.write_early(member, load.area, early, streaming=True)
                 if member.tags_of(load.area).crowded:
                     member.sync()
-                else:
-                    member.disk.start_sync()
 
             if early.requests:
                 finish(roster.queue(write, {member: early.requests[0][0]}))

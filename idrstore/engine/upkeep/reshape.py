@@ -6,8 +6,11 @@ that leaves the old rows in charge, and they are whole, because `safe_end` keeps
 them. So every byte is at all times in one complete, redundant stripe, and no backup is needed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from concurrent.futures import Future, wait
+from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 from idrstore.engine.arena import Arena
 from idrstore.engine.array import Array
@@ -22,17 +25,20 @@ from idrstore.engine.write import plain
 from idrstore.errors import Error
 from idrstore.ondisk.atlas import Area, Atlas
 from idrstore.ondisk.label import State
-from idrstore.ondisk.ranges import Ranges
+from idrstore.ondisk.ranges import Range, Ranges
 from idrstore.ondisk.space import safe_end
 
 _CHUNKS_PER_STEP = 16
 _LEAST_STEPS = 8
 
+_Chunk = tuple[int, memoryview, list[Range]]
+"""(volume offset, its bytes, the ranges of them that are lost)."""
+
 
 class Reshaper:
     def __init__(self, array: Array) -> None:
         self._array, self._roster = array, array.roster
-        self._arenas = [Arena() for _ in range(3)]
+        self._sources, self._arenas = [Arena(), Arena()], [Arena(), Arena()]
         self.pace = Pace(array)
         self.obstacle: str | None = None
         """Why it cannot go on just now."""
@@ -86,7 +92,7 @@ class Reshaper:
             self.pace.end_step(done, self.pace.seconds_for(moved_bytes))
             if done == rows:
                 switch.finish(array)
-                self._arenas = [Arena() for _ in self._arenas]
+                self._sources, self._arenas = [Arena(), Arena()], [Arena(), Arena()]
                 self.pace.restart()
                 self._announce_end()
             return done, rows
@@ -125,35 +131,62 @@ class Reshaper:
     def _copy(self, atlas: Atlas, transaction: Transaction) -> int:
         """Write a step's worth of new rows. Returns where the mark may then go."""
         session, old = self._array.session, atlas.areas[-1]
-        size, row_bytes = atlas.size_bytes, transaction.area.geometry.row_bytes
-        share = -(-size // row_bytes // _LEAST_STEPS)
-        chunk_bytes = max(1, min(rows_per_step(self._roster), share)) * row_bytes
-        chunks = (
-            1 if self.pace.rate_bytes else min(_CHUNKS_PER_STEP, share * row_bytes // chunk_bytes)
-        )
-        mark, limit, requests = old.start_bytes, safe_end(atlas), session.requests
-        for _ in range(max(1, chunks)):
-            row = self._array.facts.written.find(True, self._old_row(old, mark), old.end_row)
-            if row == old.end_row:
-                return size
-            mark = max(mark, old.volume_offset(row) // row_bytes * row_bytes)
-            if mark < limit:
-                end = min(limit, mark + chunk_bytes)
-                self._copy_chunk(old, mark, end, transaction)
-                mark = end
-            if mark >= limit or session.requests != requests:  # commits wait while a step lasts
-                break
+        chunks, mark = self._plan_step(atlas, transaction.area.geometry.row_bytes)
         if mark == old.start_bytes:
             self._give_way(
                 "there is no room left to move rows into; copy the volume to a new array"
             )
+        requests = session.requests
+        with closing(self._read_each(chunks)) as loaded:
+            for start, view, lost in loaded:
+                self._write_chunk(old, start, view, lost, transaction)
+                if session.requests != requests:  # commits wait while a step lasts
+                    return start + len(view)
         return mark
 
-    def _copy_chunk(self, old: Area, start: int, end: int, transaction: Transaction) -> None:
-        array, (source, *arenas) = self._array, self._arenas
-        source.reset()
-        view = source.take(end - start)
-        lost = Ranges(array.reader.read_stored(start, view)).within(start, end - start)
+    def _plan_step(self, atlas: Atlas, row_bytes: int) -> tuple[list[Range], int]:
+        """The chunks of the volume to move, and where the mark may go after them all."""
+        old, size, chunks = atlas.areas[-1], atlas.size_bytes, list[Range]()
+        share = -(-size // row_bytes // _LEAST_STEPS)
+        chunk_rows = max(1, min(rows_per_step(self._roster), share))
+        most = 1 if self.pace.rate_bytes else min(_CHUNKS_PER_STEP, share // chunk_rows)
+        mark, limit = old.start_bytes, safe_end(atlas)
+        for _ in range(max(1, most)):
+            row = self._array.facts.written.find(True, self._old_row(old, mark), old.end_row)
+            if row == old.end_row:
+                return chunks, size
+            mark = max(mark, old.volume_offset(row) // row_bytes * row_bytes)
+            if mark < limit:
+                chunks.append((mark, min(limit - mark, chunk_rows * row_bytes)))
+                mark = sum(chunks[-1])
+            if mark >= limit:
+                break
+        return chunks, mark
+
+    def _read_each(self, chunks: list[Range]) -> Generator[_Chunk, None, None]:
+        """The disks read the next chunk while the caller encodes this one."""
+
+        def read(number: int) -> _Chunk:
+            (start, length), arena = chunks[number], self._sources[number % 2]
+            arena.reset(length)
+            view = arena.take(length)
+            lost = self._array.reader.read_stored(start, view)
+            return start, view, Ranges(lost).within(start, length)
+
+        ahead: Future[_Chunk] | None = None
+        try:
+            for number in range(len(chunks)):
+                chunk, ahead = ahead.result() if ahead else read(number), None
+                if number + 1 < len(chunks):
+                    ahead = self._roster.dispatcher.start(partial(read, number + 1))
+                yield chunk
+        finally:
+            wait([ahead] if ahead else [])  # it relies on the caller's hold on the rows
+
+    def _write_chunk(
+        self, old: Area, start: int, view: memoryview, lost: list[Range], transaction: Transaction
+    ) -> None:
+        array, end = self._array, start + len(view)
         if lost and any(member.state is State.AWAY for member in self._roster.members):
             self._give_way(
                 "the reshape has met lost data that an absent member could bring back; "
@@ -167,7 +200,7 @@ class Reshaper:
         ]
         writes = [(low, view[low - start : high - start], 0) for low, high in edges]
         rows = plain.sort_into_rows(transaction.area, writes)
-        array.committer.stream(transaction.area, rows, arenas, transaction)
+        array.committer.stream(transaction.area, rows, self._arenas, transaction)
 
     def _old_row(self, old: Area, offset: int) -> int:
         return old.first_row + offset // old.geometry.row_bytes

@@ -100,9 +100,8 @@ class Upkeep:
         if not writer.under_pressure:
             writer.pressure.wait(_TICK_SECONDS)
         writer.pressure.clear()
-        overdue = self._drain_time.due()
-        if (overdue or writer.under_pressure) and not self._stopping.is_set():
-            writer.start_draining(leave_last_row=not overdue)
+        if (self._drain_time.due() or writer.under_pressure) and not self._stopping.is_set():
+            writer.start_draining()
 
     def _upkeep(self) -> None:
         array, options = self._array, self._array.options

@@ -28,6 +28,10 @@ from idrstore.ondisk.atlas import Area
 from idrstore.ondisk.journal import record_shape
 from idrstore.ondisk.ranges import Range
 
+STREAM_BYTES = 4 << 20
+"""From here on, first writes count as a stream."""
+_MOST_STEP_BYTES = 16 << 20
+
 
 class Committer:
     def __init__(
@@ -39,7 +43,7 @@ class Committer:
         streamed_bytes: int,
     ) -> None:
         self._roster, self._facts, self._journal, self._repairer = roster, facts, journal, repairer
-        self._streamed_bytes = streamed_bytes
+        self._streamed_bytes = min(streamed_bytes, _MOST_STEP_BYTES)
         self._streaming = threading.Lock()
         """Two streams at once would make the disks seek between them."""
 
@@ -68,8 +72,7 @@ class Committer:
         spare = self._roster.regions.journal_bytes - one_row.total_bytes
         most = 1 + spare // (3 * (20 * geometry.disks + 4 * geometry.segment_sectors))
         for start in range(0, len(rows), most):
-            with self._streaming:
-                transaction = self.stream(area, rows[start : start + most], arenas)
+            transaction = self.stream(area, rows[start : start + most], arenas)
             self._journal.commit(transaction, may_postpone and area.regions.version > 1)
         self._clear_loss(area, rows)
 
@@ -86,15 +89,17 @@ class Committer:
         with roster.guard.held():
             self._journal.begin()
         step = max(1, self._streamed_bytes // (geometry.segment_bytes * geometry.disks))
+        streaming = len(rows) * geometry.row_bytes >= STREAM_BYTES
         under_way: list[list[Future[None]]] = [[] for _ in arenas]
         try:
-            for number, some in enumerate(_whole_pages(area, rows, step)):
-                turn = number % len(arenas)
-                finish(under_way[turn])
-                arenas[turn].reset()
-                for row, strips in some:
-                    self._add_first_write(transaction, arenas[turn], row, strips)
-                under_way[turn] = self._journal.placer.start_early(transaction, len(rows) > step)
+            with self._streaming:
+                for number, some in enumerate(_whole_pages(area, rows, step)):
+                    turn = number % len(arenas)
+                    finish(under_way[turn])
+                    arenas[turn].reset(len(some) * geometry.segment_bytes * geometry.disks)
+                    for row, strips in some:
+                        self._add_first_write(transaction, arenas[turn], row, strips)
+                    under_way[turn] = self._journal.placer.start_early(transaction, streaming)
         finally:
             wait([future for futures in under_way for future in futures])
         finish([future for futures in under_way for future in futures])

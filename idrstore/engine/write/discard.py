@@ -33,8 +33,8 @@ class Discarder:
         with self._journal.log.lock, self._writer.pipeline.paused():
             # A replay of the log would bring back a write that was only dropped from the buffer,
             # and the whole of one of which only the end is still there.
-            row_bytes = max(area.geometry.row_bytes for area in self._roster.atlas.areas)
-            margin = row_bytes + MOST_LOGGED_BYTES
+            group_bytes = max(area.regions.group_bytes for area in self._roster.atlas.areas)
+            margin = group_bytes + MOST_LOGGED_BYTES
             oldest = buffer.first_number_in(offset - margin, length + 2 * margin)
             if oldest is not None and oldest <= self._journal.log.highest:
                 self._writer.commit_all()

@@ -20,14 +20,12 @@ from idrstore.engine.journal.facts import Facts
 from idrstore.engine.members.roster import Roster
 from idrstore.engine.members.rowlocks import Claim
 from idrstore.engine.write import plain
-from idrstore.engine.write.commit import Committer
+from idrstore.engine.write.commit import STREAM_BYTES, Committer
 from idrstore.engine.write.plain import Row
 from idrstore.errors import Error
 from idrstore.ondisk.atlas import Area
 
 _MOST_JOBS = 3
-_POSTPONED_BYTES = 4 << 20
-"""From here on, first writes that nobody is waiting for count as a stream."""
 
 _Work = Callable[[list[Arena]], None]
 
@@ -60,17 +58,20 @@ class Pipeline:
     def is_idle(self) -> bool:
         return len(self._arenas) == _MOST_JOBS
 
-    def start(self, leave_last_row: bool) -> None:
-        """Start on what is buffered, and return once the last job is under way."""
+    def start(self) -> None:
+        """Start on what is buffered, and return once the last job is under way.
+
+        The tail of a stream is left for next time, so that its rows and tags are written once.
+        """
         with self._turn, self._guard.careful():
-            self._start_all(leave_last_row, background=True)
+            self._start_all(background=True)
 
     def drain(self) -> None:
         """Commit all that is buffered, or raise."""
         target = self._buffer.last_number
         with self._guard.careful():
             with self._turn:
-                failures, last_job = self._start_all(False, background=False)
+                failures, last_job = self._start_all(background=False)
             if last_job:
                 last_job()
         with self._changed:
@@ -97,9 +98,7 @@ class Pipeline:
             if self._buffer.full:
                 self._changed.wait(seconds)
 
-    def _start_all(
-        self, leave_last_row: bool, background: bool
-    ) -> tuple[int, Callable[[], None] | None]:
+    def _start_all(self, background: bool) -> tuple[int, Callable[[], None] | None]:
         """Returns the count of failures so far, and a last job for a caller that will wait."""
         buffer, roster = self._buffer, self._roster
         with self._changed:
@@ -107,7 +106,7 @@ class Pipeline:
                 self._guard.wait(self._changed, lambda: self.is_idle)
                 self.error, self._unfinished = None, {}
             failures, last_job = self._failures, None
-        buffer.take(roster.geometry.row_bytes if leave_last_row else None)
+        buffer.take(roster.regions.group_bytes if background else None)
         with self._changed:
             batches = [batch for batch in buffer.taken if batch not in self._unfinished]
             if not self._unfinished:
@@ -138,7 +137,7 @@ class Pipeline:
             if fresh := [row for row in rows if row[0] not in written]:
                 arenas, claim = self._claim(fresh)  # an earlier batch may be writing some of them
                 fresh = [row for row in fresh if row[0] not in written]
-                stream = background and len(fresh) * area.geometry.row_bytes >= _POSTPONED_BYTES
+                stream = background and len(fresh) * area.geometry.row_bytes >= STREAM_BYTES
                 rows = [row for row in rows if row[0] in written] if len(fresh) < len(rows) else []
                 work: _Work = partial(committer.write_first, area, fresh, may_postpone=stream)
                 yield self._job(batch, work, arenas, claim), area is areas[-1] and not rows

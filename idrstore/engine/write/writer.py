@@ -106,13 +106,13 @@ class Writer:
             self.flush()
         return quick
 
-    def start_draining(self, leave_last_row: bool) -> None:
+    def start_draining(self) -> None:
         with self._noting_stalls():
             if self._stalled or self.pipeline.error:
                 self._drain()
             else:
                 self._log.is_filling = False
-                self.pipeline.start(leave_last_row)
+                self.pipeline.start()
 
     def hasten(self, seconds: float) -> None:
         """Have the background commit what has only been logged, and wait a while for that."""
