@@ -10,6 +10,8 @@ from idrstore.disks.disk import HOST_ERRORS, Disk, DiskGoneError, Request
 
 IoClass = Literal["stripe", "journal", "tags", "label"]
 IO_CLASSES: tuple[IoClass, ...] = ("stripe", "journal", "tags", "label")
+Way = Literal["cached", "stream", "medium"]
+"""Which of a disk's kinds of read to use."""
 
 _offset_of = itemgetter(0)
 _buffers_of = itemgetter(slice(1, None))
@@ -54,11 +56,11 @@ class CountedDisk:
         self,
         kind: IoClass,
         requests: Sequence[Request],
-        medium: bool = False,
+        way: Way = "cached",
         tags: Sequence[Request] = (),
     ) -> None:
-        every = self._count(kind, False, requests, tags)
-        (self.disk.read_medium if medium else self.disk.read)(every)
+        disk, every = self.disk, self._count(kind, False, requests, tags)
+        {"cached": disk.read, "stream": disk.read_stream, "medium": disk.read_medium}[way](every)
 
     def try_read(self, kind: IoClass, requests: Sequence[Request]) -> bool:
         if not self.disk.try_read(requests):
@@ -150,7 +152,7 @@ class CountedDisk:
 
     def _can_read(self, kind: IoClass, offset_bytes: int, view: memoryview, medium: bool) -> bool:
         try:
-            self.read(kind, [(offset_bytes, view)], medium)
+            self.read(kind, [(offset_bytes, view)], "medium" if medium else "cached")
         except OSError as error:
             if is_not_about_sectors(error):
                 raise

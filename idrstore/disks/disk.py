@@ -95,6 +95,10 @@ class Disk(ABC):
         """As `read`, past the host's cache. Nothing else shows that a sector or a disk is well."""
         self.read(requests)
 
+    def read_stream(self, requests: Sequence[Request]) -> None:
+        """As `read`, for ascending requests that a cache neither holds nor should keep."""
+        self.read(requests)
+
     def try_read(self, requests: Sequence[Request]) -> bool:
         """Fill every buffer if that needs no waiting. Never raises."""
         return False

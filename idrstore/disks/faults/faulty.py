@@ -23,8 +23,9 @@ from idrstore.disks.faults.faultfile import BLOCK_BYTES, MAX_UNREADABLE_BLOCKS, 
 from idrstore.errors import UsageError
 
 _FORWARDED = (
-    *("read", "try_read", "read_medium", "write", "start_durable_write", "write_medium"),
-    *("sync", "sync_range", "start_sync", "write_behind", "reserve", "discard", "check"),
+    *("read", "try_read", "read_medium", "read_stream"),
+    *("write", "start_durable_write", "write_medium", "write_behind"),
+    *("sync", "sync_range", "start_sync", "reserve", "discard", "check"),
 )
 
 
@@ -182,6 +183,10 @@ class FaultyDisk(Disk):
     def read_medium(self, requests: Sequence[Request]) -> None:
         self._refuse_unreadable(requests)
         self.inner.read_medium(requests)
+
+    def read_stream(self, requests: Sequence[Request]) -> None:
+        self._refuse_unreadable(requests)
+        self.inner.read_stream(requests)
 
     def try_read(self, requests: Sequence[Request]) -> bool:
         if self.faults.dead or self.faults.delay_seconds or self._listed(requests):

@@ -23,14 +23,16 @@
 #include <time.h>
 #include <unistd.h>
 
-enum operation { READ, WRITE, SYNC, START_SYNC, EVICT, ALLOCATE, CHECK };
+enum operation { READ, READ_THROUGH, WRITE, SYNC, START_SYNC, EVICT, ALLOCATE, CHECK };
 
 enum {
-    PAGE_BYTES = 4096,
-    BOUNCE_BYTES = 1 << 20,
+    /* Cached I/O uses a part that fits the CPU's cache. A direct read needs it all to stream. */
+    BOUNCE_BYTES = 4 << 20,
+    CACHED_BOUNCE_BYTES = 1 << 20,
+    SPARE_BOUNCES = 12,
     /* One call is one step of progress, so it must not be long enough to pass for a hang. */
     MOST_CALL_BYTES = 16 << 20,
-    BRIDGED_BYTES = 64 << 10,
+    BRIDGED_BYTES = 72 << 10,
     ANNOUNCED_BYTES = 512 << 10,
     STACK_BYTES = 256 << 10,
     IDLE_SECONDS = 10,
@@ -188,13 +190,38 @@ static size_t smaller(size_t a, size_t b)
 static int read_some(Job *job, struct span *span, char *bounce)
 {
     size_t block = job->block_bytes ? job->block_bytes : 1, skip = (size_t)span->offset % block;
-    size_t length = smaller(span->length, BOUNCE_BYTES - skip);
+    size_t room = job->block_bytes ? BOUNCE_BYTES : CACHED_BOUNCE_BYTES;
+    size_t length = smaller(span->length, room - skip);
     size_t whole = (skip + length + block - 1) / block * block;
     int error = move_flat(job, span->offset - (off_t)skip, bounce, whole);
     pthread_mutex_lock(&job->mutex);
     if (!error && !job->abandoned)
         advance(span, length, INTO_SPAN, bounce + skip);
     pthread_mutex_unlock(&job->mutex);
+    return error;
+}
+
+/* Read as many pieces from `*next` on as one call can reach, and move past them. */
+static int read_near(Job *job, Py_ssize_t *next, char *bounce)
+{
+    const struct pieces *pieces = &job->pieces;
+    off_t block = (off_t)job->block_bytes, end = pieces->offsets[*next], start = end - end % block;
+    Py_ssize_t first = *next;
+    for (; *next < pieces->count; (*next)++) {
+        off_t offset = pieces->offsets[*next], stop = offset + (off_t)pieces->vectors[*next].iov_len;
+        if (offset < end || offset - end > BRIDGED_BYTES || stop - start > BOUNCE_BYTES)
+            break;
+        end = stop;
+    }
+    if (*next == first)
+        return 0;
+    int error = move_flat(job, start, bounce, (size_t)((end - start + block - 1) / block * block));
+    pthread_mutex_lock(&job->mutex);
+    for (Py_ssize_t i = first; i < *next && !error && !job->abandoned; i++)
+        memcpy(pieces->vectors[i].iov_base, bounce + (pieces->offsets[i] - start),
+               pieces->vectors[i].iov_len);
+    pthread_mutex_unlock(&job->mutex);
+    job->progress++;
     return error;
 }
 
@@ -211,7 +238,7 @@ static int write_some(Job *job, struct span *span, char *bounce)
     if (is_aligned(span, job->block_bytes))
         return move_some(job->fd, span, true, job->flags, job->call_bytes);
     off_t offset = span->offset;
-    size_t length = smaller(span->length, BOUNCE_BYTES);
+    size_t length = smaller(span->length, CACHED_BOUNCE_BYTES);
     advance(span, length, OUT_OF_SPAN, bounce);
     return move_flat(job, offset, bounce, length);
 }
@@ -240,14 +267,41 @@ static int transfer(Job *job, char *bounce)
     if (job->operation == READ && !job->block_bytes)
         announce(job);
     for (Py_ssize_t next = 0; next < job->pieces.count && !error;) {
+        Py_ssize_t first = next;
+        if (job->operation == READ_THROUGH && !job->abandoned)
+            error = read_near(job, &next, bounce);
+        if (next > first)
+            continue;
         struct span span = next_span(&job->pieces, &next);
         for (; span.length && !error; job->progress++) {
             if (job->abandoned)
                 return ECANCELED;
-            error = (job->operation == READ ? read_some : write_some)(job, &span, bounce);
+            error = (job->operation == WRITE ? write_some : read_some)(job, &span, bounce);
         }
     }
     return error;
+}
+
+/* A few are kept, since fresh pages cost more to fault in than to fill. */
+static _Atomic(char *) spare_bounces[SPARE_BOUNCES];
+
+static char *take_bounce(void)
+{
+    for (int i = 0; i < SPARE_BOUNCES; i++) {
+        char *bounce = atomic_exchange(&spare_bounces[i], NULL);
+        if (bounce)
+            return bounce;
+    }
+    void *map = mmap(NULL, BOUNCE_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    return map == MAP_FAILED ? NULL : map;
+}
+
+static void return_bounce(char *bounce)
+{
+    for (int i = 0; bounce && i < SPARE_BOUNCES; i++)
+        bounce = atomic_exchange(&spare_bounces[i], bounce);
+    if (bounce)
+        munmap(bounce, BOUNCE_BYTES);
 }
 
 /* ENOENT if the file was deleted, and ERANGE if it is shorter than `length`. */
@@ -276,7 +330,7 @@ static int sync_range(int fd, off_t offset, off_t length)
     return error;
 }
 
-static int perform(Job *job, char *bounce)
+static int perform(Job *job)
 {
     switch (job->operation) {
     case SYNC:
@@ -292,13 +346,12 @@ static int perform(Job *job, char *bounce)
     case CHECK:
         return check(job->fd, job->length);
     default:
-        return bounce ? transfer(job, bounce) : ENOMEM;
+        break;
     }
-}
-
-static char *new_bounce(void)
-{
-    return aligned_alloc(PAGE_BYTES, BOUNCE_BYTES);
+    char *bounce = take_bounce();
+    int error = bounce ? transfer(job, bounce) : ENOMEM;
+    return_bounce(bounce);
+    return error;
 }
 
 /* The job may be freed as soon as its mutex is released. */
@@ -346,9 +399,8 @@ static void reset_pool(void)
 
 static void *work(void *first_job)
 {
-    char *bounce = new_bounce();
     for (Job *job = first_job; job;) {
-        int error = perform(job, bounce);
+        int error = perform(job);
         pthread_mutex_lock(&pool.mutex);
         pool.idle++; /* before the caller wakes, or its next job would start another thread */
         pthread_mutex_unlock(&pool.mutex);
@@ -363,7 +415,6 @@ static void *work(void *first_job)
             pool.idle--;
         pthread_mutex_unlock(&pool.mutex);
     }
-    free(bounce);
     return NULL;
 }
 
@@ -397,9 +448,7 @@ static void submit(Job *job)
         pthread_cond_signal(&pool.wanted);
     } else if (!start_thread(job)) { /* the host allows no more threads: do without a deadline */
         Py_BEGIN_ALLOW_THREADS
-        char *bounce = new_bounce();
-        end(job, perform(job, bounce));
-        free(bounce);
+        end(job, perform(job));
         Py_END_ALLOW_THREADS
     }
 }
@@ -411,9 +460,10 @@ static PyObject *job_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED
     PyObject *requests;
     if (!PyArg_ParseTuple(args, "iiO|iLL", &operation, &fd, &requests, &flags, &first, &second))
         return NULL;
-    bool moves = operation == READ || operation == WRITE;
+    bool moves = operation <= WRITE;
     if (operation < READ || operation > CHECK || first < 0 || second < 0 ||
-        (moves && first > BOUNCE_BYTES / 2))
+        (moves && first > CACHED_BOUNCE_BYTES / 2) ||
+        (operation == READ_THROUGH && (!first || BOUNCE_BYTES % first)))
         return PyErr_Format(PyExc_ValueError, "no such job: %R", args);
     Job *job = (Job *)type->tp_alloc(type, 0);
     if (!job)
@@ -423,7 +473,7 @@ static PyObject *job_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSED
     job->operation = operation, job->fd = fd, job->flags = flags;
     job->offset = first, job->length = second;
     job->block_bytes = (size_t)first, job->call_bytes = second ? (size_t)second : MOST_CALL_BYTES;
-    if (!pin(&job->pieces, requests, operation == READ ? PyBUF_WRITABLE : PyBUF_SIMPLE)) {
+    if (!pin(&job->pieces, requests, operation < WRITE ? PyBUF_WRITABLE : PyBUF_SIMPLE)) {
         job->done = true;
         Py_DECREF(job);
         return NULL;
@@ -530,6 +580,7 @@ PyMODINIT_FUNC PyInit__vectorio(void)
     if (module && (PyModule_AddType(module, &job_type) || PyModule_AddIntMacro(module, READ) ||
                    PyModule_AddIntMacro(module, WRITE) || PyModule_AddIntMacro(module, SYNC) ||
                    PyModule_AddIntMacro(module, START_SYNC) || PyModule_AddIntMacro(module, EVICT) ||
+                   PyModule_AddIntMacro(module, READ_THROUGH) ||
                    PyModule_AddIntMacro(module, ALLOCATE) || PyModule_AddIntMacro(module, CHECK)))
         Py_CLEAR(module);
     return module;

@@ -4,6 +4,7 @@ from typing import Self
 from idrstore.disks.disk import Request
 
 READ: int
+READ_THROUGH: int
 WRITE: int
 SYNC: int
 START_SYNC: int
@@ -15,6 +16,7 @@ class Job:
     """Starts at once. The last two arguments depend on the operation:
 
     READ, WRITE   the block size if the descriptor is direct; the most bytes in one call
+    READ_THROUGH  the block size; it also reads the small gaps between requests
     SYNC          offset and length, or 0 and 0 for the whole file
     START_SYNC    the same
     EVICT         offset and length; it waits for their write-back, and drops them from the cache

@@ -15,7 +15,16 @@ from contextlib import suppress
 
 from idrstore.disks.disk import HOST_ERRORS, Disk, DiskGoneError, Request, timeout_seconds
 from idrstore.disks.local import _vectorio
-from idrstore.disks.local._vectorio import ALLOCATE, CHECK, EVICT, READ, START_SYNC, SYNC, WRITE
+from idrstore.disks.local._vectorio import (
+    ALLOCATE,
+    CHECK,
+    EVICT,
+    READ,
+    READ_THROUGH,
+    START_SYNC,
+    SYNC,
+    WRITE,
+)
 from idrstore.disks.local.calls import Calls
 from idrstore.disks.topology import physical_sector_bytes
 
@@ -80,6 +89,11 @@ class FileDisk(Disk):
             self.read_medium(requests)
         else:
             self._raise_for(error)
+
+    def read_stream(self, requests: Sequence[Request]) -> None:
+        block = self._direct_block_bytes
+        if not block or self._calls.run(READ_THROUGH, self._direct_fd, requests, 0, block):
+            self.read(requests)  # the bad sector may lie between two of them
 
     def try_read(self, requests: Sequence[Request]) -> bool:
         if not self._can_try:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from idrcodecs import tags
-from idrstore.disks.counted import CountedDisk, Counters, is_not_about_sectors
+from idrstore.disks.counted import CountedDisk, Counters, Way, is_not_about_sectors
 from idrstore.disks.disk import HOST_ERRORS, Buffer, Disk, DiskGoneError, Request
 from idrstore.engine.members.queue import Queue
 from idrstore.engine.members.tagcache import TagCache
@@ -171,17 +171,17 @@ class Member:
         return data if page.startswith(tags(data, geometry.sector_bytes), start) else None
 
     def read(
-        self, area: Area, requests: Sequence[Request], checks: Sequence[Check], audit: bool = False
+        self, area: Area, requests: Sequence[Request], checks: Sequence[Check], way: Way
     ) -> list[int]:
         """Make the requests, and return which of the checks fail: all, if a request does."""
         cache = self.tags_of(area)
         numbers = loops.pages_of(checks, area.first_row, cache.rows_per_page)
         try:
-            return self._verify(area, cache.read_beside(numbers, requests, audit), checks)
+            return self._verify(area, cache.read_beside(numbers, requests, way), checks)
         except OSError as error:
             if is_not_about_sectors(error):
                 raise
-        for number in sorted(numbers) if audit else ():
+        for number in sorted(numbers) if way == "medium" else ():
             cache.audit(number)
         return list(range(len(checks)))
 

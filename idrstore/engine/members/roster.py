@@ -16,7 +16,7 @@ from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
-from idrstore.disks.counted import Counters, new_counters
+from idrstore.disks.counted import Counters, Way, new_counters
 from idrstore.disks.disk import HOST_ERRORS, Disk, DiskGoneError, Request
 from idrstore.engine.members.dispatch import Dispatcher
 from idrstore.engine.members.guard import Guard
@@ -24,7 +24,7 @@ from idrstore.engine.members.member import Member, reason_of
 from idrstore.engine.members.rowlocks import RowLocks
 from idrstore.engine.members.survey import read_candidate
 from idrstore.engine.members.tagcache import TagCache
-from idrstore.engine.options import Options
+from idrstore.engine.options import LARGE_MEMBER_BYTES, Options
 from idrstore.engine.report.events import EventLog
 from idrstore.errors import Error
 from idrstore.layout.geometry import Geometry
@@ -90,6 +90,11 @@ class Roster:
     @property
     def spared_slot(self) -> int | None:
         return self.atlas.spared_slot
+
+    @property
+    def way_of_passes(self) -> Way:
+        """How long work reads. Large members cannot be in the host's cache, and would flood it."""
+        return "stream" if self.label.member_bytes >= LARGE_MEMBER_BYTES else "cached"
 
     @property
     def tags_are_crowded(self) -> bool:

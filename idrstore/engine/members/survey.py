@@ -56,7 +56,7 @@ def _read_page(io: CountedDisk, offset_bytes: int) -> bytes | None:
     page = bytearray(PAGE_BYTES)
     try:
         if 0 <= offset_bytes <= io.disk.size_bytes - PAGE_BYTES:
-            io.read("label", [(offset_bytes, page)], medium=True)
+            io.read("label", [(offset_bytes, page)], "medium")
     except OSError as error:
         if is_not_about_sectors(error):
             raise

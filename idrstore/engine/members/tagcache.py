@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-from idrstore.disks.counted import CountedDisk
+from idrstore.disks.counted import CountedDisk, Way
 from idrstore.disks.disk import Buffer, Request
 from idrstore.engine.members.tagpages import TagPages
 from idrstore.layout.sectors import mask_of, runs_of
@@ -76,17 +76,16 @@ class TagCache:
                 else None
             )
 
-    def read_beside(
-        self, numbers: Iterable[int], requests: Sequence[Request], audit: bool = False
-    ) -> Pages:
+    def read_beside(self, numbers: Iterable[int], requests: Sequence[Request], way: Way) -> Pages:
         """Make reads of stripes, and in the same sweep load the pages that they need.
 
-        An `audit` reads past the cache, and checks both copies of every page.
+        A read of the medium checks both copies of every page.
         """
+        audit = way == "medium"
         held = {number: self.pages.get(number) for number in numbers}
         with self._loading(n for n, page in held.items() if audit or not page) as wanted:
             reads = {number: self.disk.requests(number, both=audit) for number in list(wanted)}
-            self._io.read("stripe", requests, audit, [r for own in reads.values() for r in own])
+            self._io.read("stripe", requests, way, [r for own in reads.values() for r in own])
             for number, own in reads.items():
                 held[number] = self._admit(number, own, wanted)
         return {number: page or self._page(number) for number, page in held.items()}

@@ -8,6 +8,7 @@ from concurrent.futures import Future
 from functools import partial
 from typing import Generic, TypeVar
 
+from idrstore.disks.counted import Way
 from idrstore.disks.disk import HOST_ERRORS, Request
 from idrstore.engine.journal.transaction import append_request
 from idrstore.engine.members.dispatch import Dispatcher
@@ -62,9 +63,9 @@ class Fetch(Generic[Key]):
         """True if every read was good and none had to wait."""
         return all(m.try_read(self._area, *reads) == [] for m, reads in self._reads.items())
 
-    def run(self) -> set[Key]:
+    def run(self, way: Way = "cached") -> set[Key]:
         """Make the reads. Returns the keys of those that cannot be trusted."""
-        failed = read_all(self._dispatcher, self._area, self._reads)
+        failed = read_all(self._dispatcher, self._area, self._reads, way)
         return {self._keys[member][index] for member, own in failed.items() for index in own}
 
     def _start(self, member: Member) -> Reads:
@@ -73,21 +74,23 @@ class Fetch(Generic[Key]):
 
 
 def read_all(
-    dispatcher: Dispatcher, area: Area, reads: Mapping[Member, Reads]
+    dispatcher: Dispatcher, area: Area, reads: Mapping[Member, Reads], way: Way = "cached"
 ) -> dict[Member, list[int]]:
     """Which checks fail on each member. What the host has cached is read on this thread."""
     failed: dict[Member, list[int]] = {}
     queued: dict[Member, Future[list[int]]] = {}
     direct = []
     for member, own in reads.items():
-        if (outcome := member.try_read(area, *own)) is not None:
+        if way == "cached" and (outcome := member.try_read(area, *own)) is not None:
             failed[member] = outcome
         elif len(own[1]) > _QUEUED_REQUESTS:
-            queued[member] = member.queue.submit(own[0][0][0], partial(read, member, area, own))
+            queued[member] = member.queue.submit(
+                own[0][0][0], partial(read, member, area, own, way)
+            )
         else:
             direct.append(member)
     try:
-        errors = dispatcher.run(lambda m: failed.update({m: read(m, area, reads[m])}), direct)
+        errors = dispatcher.run(lambda m: failed.update({m: read(m, area, reads[m], way)}), direct)
     finally:
         finish(queued.values())
     for error in errors.values():
@@ -95,10 +98,10 @@ def read_all(
     return failed | {member: future.result() for member, future in queued.items()}
 
 
-def read(member: Member, area: Area, reads: Reads, audit: bool = False) -> list[int]:
+def read(member: Member, area: Area, reads: Reads, way: Way) -> list[int]:
     """A member that is gone fails every check, and the repair that follows drops it."""
     try:
-        return member.read(area, *reads, audit)
+        return member.read(area, *reads, way)
     except OSError as error:
         if error.errno is None or error.errno in HOST_ERRORS:
             raise

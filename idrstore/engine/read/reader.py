@@ -9,14 +9,15 @@ between looking it up and reading it.
 import heapq
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 
 from idrcodecs import multiply, stripe_code
+from idrstore.disks.counted import Way
 from idrstore.disks.disk import Buffer
 from idrstore.engine.buffer import WriteBuffer
 from idrstore.engine.journal.facts import Facts
 from idrstore.engine.members.roster import Roster
 from idrstore.engine.members.rowlocks import ALL_ROWS, Watch
-from idrstore.engine.options import LARGE_MEMBER_BYTES
 from idrstore.engine.read.ahead import ReadAhead
 from idrstore.engine.read.decoding import Wanted
 from idrstore.engine.read.fetch import Fetch
@@ -40,13 +41,13 @@ class _Moved(Exception):
 class Reader:
     def __init__(self, roster: Roster, facts: Facts, repairer: Repairer, buffer: WriteBuffer):
         self._roster, self._facts, self._repairer, self._buffer = roster, facts, repairer, buffer
-        self.ahead = ReadAhead(self.read_through, roster.dispatcher, buffer.limit_bytes // 8)
+        stream = partial(self.read_through, way="stream")
+        self.ahead = ReadAhead(stream, roster.dispatcher, buffer.limit_bytes // 16)
 
     def read(self, offset: int, length: int) -> Buffer:
         ahead, size = self.ahead, self._roster.atlas.size_bytes
         if (result := self.try_read(offset, length)) is None:
-            if self._gains_by_reading_ahead():
-                ahead.note_wait(offset, length, size)
+            ahead.note_wait(offset, length, size)
             result = ahead.find(offset, length, size, wait=True)
         return self.read_through(offset, length) if result is None else result
 
@@ -56,12 +57,12 @@ class Reader:
             return self.ahead.find(offset, length, self._roster.atlas.size_bytes, wait=False)
         result = self._read_plain(offset, length)
         if result is _NOT_PLAIN:
-            return self._read(offset, length, wait=False)
+            return self._read(offset, length, None)
         return result
 
-    def read_through(self, offset: int, length: int) -> Buffer:
+    def read_through(self, offset: int, length: int, way: Way = "cached") -> Buffer:
         """As `read`, without reading ahead."""
-        while (result := self._read(offset, length, wait=True)) is None:
+        while (result := self._read(offset, length, way)) is None:
             pass
         return result
 
@@ -70,8 +71,9 @@ class Reader:
 
         Returns the ranges that cannot be decoded. The caller holds the rows.
         """
-        area = self._roster.atlas.area_at(offset)
-        return _Gather(self._roster, self._facts, area, offset, view).run(self._repairer, held=True)
+        roster = self._roster
+        gather = _Gather(roster, self._facts, roster.atlas.area_at(offset), offset, view)
+        return gather.run(self._repairer, roster.way_of_passes, held=True)
 
     def extents(self, offset: int, length: int) -> Iterator[tuple[int, int, bool]]:
         """Cover a range with (offset, length, written)."""
@@ -88,12 +90,6 @@ class Reader:
                     break
                 yield extent
                 offset = extent[0] + extent[1]
-
-    def _gains_by_reading_ahead(self) -> bool:
-        """Where nothing seeks, the host's own read-ahead is enough, and costs a third as much."""
-        roster = self._roster
-        seeks = roster.label.member_bytes >= LARGE_MEMBER_BYTES
-        return seeks or not all(member.disk.cached for member in roster.live)
 
     def _extents(self, area: Area, offset: int, length: int) -> Iterator[tuple[int, int, bool]]:
         row_bytes, end = area.geometry.row_bytes, offset + length
@@ -145,8 +141,8 @@ class Reader:
         data = member.try_read_sectors(area, row, first, count)
         return data if facts.lost is listed and roster.moves == moves else None
 
-    def _read(self, offset: int, length: int, wait: bool) -> Buffer | None:
-        """None if it would have to wait, or if the lost list or the atlas changed under it."""
+    def _read(self, offset: int, length: int, way: Way | None) -> Buffer | None:
+        """None if the lost list or the atlas changed under it. With no `way`, it never waits."""
         roster, facts = self._roster, self._facts
         buffered = [] if self._buffer.empty else self._buffer.overlapping(offset, length)
         covered = [(at, len(data)) for at, data in buffered]
@@ -163,8 +159,8 @@ class Reader:
                 part = view[at - start : min(at + _CHUNK_BYTES, first + total) - start]
                 gather = _Gather(roster, facts, area, at, part, moves)
                 try:
-                    if wait:
-                        lost += gather.run(self._repairer)
+                    if way:
+                        lost += gather.run(self._repairer, way)
                     elif not gather.try_run():
                         return None
                 except _Moved:
@@ -227,10 +223,10 @@ class _Gather:
         self._decode()
         return True
 
-    def run(self, repairer: Repairer, held: bool = False) -> list[Range]:
+    def run(self, repairer: Repairer, way: Way, held: bool = False) -> list[Range]:
         """Returns the ranges found lost. With `held`, the caller has the rows."""
         with nullcontext() if held else self._watch() as watch:
-            failed = self._fetch.run() | self._hopeless
+            failed = self._fetch.run(way) | self._hopeless
             if watch and watch.disturbed:
                 failed.update(self._decodes)
         failed.update([key for key, source in self._borrowed if source in failed])

@@ -236,7 +236,7 @@ def _rewrite_sectors(member: Member, decoded: Decoded, strip: Strip, mask: int) 
             if not (strip.source and strip.source.stored_tags.startswith(new, first * TAG_BYTES)):
                 member.tags_of(area).put(row - area.first_row, first, new, unchanged=True)
     try:
-        member.io.read("stripe", copies, medium=True)
+        member.io.read("stripe", copies, "medium")
     except OSError as error:
         if is_not_about_sectors(error):
             raise

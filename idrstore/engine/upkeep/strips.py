@@ -11,6 +11,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from idrcodecs import multiply, stripe_code
+from idrstore.disks.counted import Way
 from idrstore.engine.arena import Arena
 from idrstore.engine.members.member import Member
 from idrstore.engine.members.roster import Roster
@@ -74,7 +75,7 @@ def runs_of_rows(rows: Sequence[int]) -> Iterator[tuple[int, int]]:
 class _Block:
     """The segments of some rows of one member. Making it starts the read."""
 
-    def __init__(self, member: Member, area: Area, rows: list[int], arena: Arena, audit: bool):
+    def __init__(self, member: Member, area: Area, rows: list[int], arena: Arena, way: Way):
         self._size = size = area.geometry.segment_bytes
         self._starts = dict(zip(rows, range(0, len(rows) * size, size), strict=True))
         self._data = arena.take(len(rows) * size)
@@ -88,8 +89,8 @@ class _Block:
                     self._reads[1].append((own.start, 0, self.segments(own)))
 
         def read() -> list[int]:
-            failed = None if audit else member.try_read(area, *self._reads)
-            return fetch.read(member, area, self._reads, audit) if failed is None else failed
+            failed = member.try_read(area, *self._reads) if way == "cached" else None
+            return fetch.read(member, area, self._reads, way) if failed is None else failed
 
         self.failed: Future[list[int]] = member.queue.submit(self._reads[0][0][0], read)
 
@@ -127,8 +128,9 @@ class Load:
                 for slot in recipe.read:
                     rows_of[slot].append(row)
         arena.reset()
+        way = "medium" if audit else roster.way_of_passes
         self._blocks = {
-            slot: _Block(by_slot[slot][0], area, rows, arena, audit)
+            slot: _Block(by_slot[slot][0], area, rows, arena, way)
             for slot, rows in rows_of.items()
             if rows
         }
