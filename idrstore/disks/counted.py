@@ -11,7 +11,7 @@ from idrstore.disks.disk import HOST_ERRORS, Disk, DiskGoneError, Request
 IoClass = Literal["stripe", "journal", "tags", "label"]
 IO_CLASSES: tuple[IoClass, ...] = ("stripe", "journal", "tags", "label")
 Way = Literal["cached", "stream", "medium"]
-"""Which of a disk's kinds of read to use."""
+"""Which of a disk's kinds of read or write to use."""
 
 _offset_of = itemgetter(0)
 _buffers_of = itemgetter(slice(1, None))
@@ -79,11 +79,11 @@ class CountedDisk:
         self,
         kind: IoClass,
         requests: Sequence[Request],
-        medium: bool = False,
+        way: Way = "cached",
         tags: Sequence[Request] = (),
     ) -> None:
-        every = self._count(kind, True, requests, tags)
-        (self.disk.write_medium if medium else self.disk.write)(every)
+        disk, every = self.disk, self._count(kind, True, requests, tags)
+        {"cached": disk.write, "stream": disk.write_stream, "medium": disk.write_medium}[way](every)
 
     def start_durable_write(self, kind: IoClass, requests: Sequence[Request]) -> Callable[[], None]:
         self.counters[kind].syncs += 1

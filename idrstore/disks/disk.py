@@ -28,6 +28,9 @@ HOST_ERRORS = frozenset(
 
 MAX_TIMEOUT_SECONDS = 3600.0
 
+LARGE_DISK_BYTES = 64 << 30
+"""A disk of this size probably seeks, and the host cannot cache much of it."""
+
 
 @contextmanager
 def suppress_host_errors() -> Iterator[None]:
@@ -118,6 +121,10 @@ class Disk(ABC):
         """As `write`, past the host's cache, so that it reaches a sector that cannot be read."""
         self.write(requests)
 
+    def write_stream(self, requests: Sequence[Request]) -> None:
+        """As `write`, for ascending requests that a cache should not keep."""
+        self.write(requests)
+
     @abstractmethod
     def sync(self) -> None:
         """Put every completed write on the medium."""
@@ -128,12 +135,6 @@ class Disk(ABC):
 
     def start_sync(self) -> None:  # noqa: B027
         """Hint that a `sync` is coming. Never raises."""
-
-    def write_behind(self, offset_bytes: int, length_bytes: int) -> None:  # noqa: B027
-        """As `start_sync`, for a range that a stream has just written and will not read.
-
-        It may wait for the stream's earlier ranges. Never raises.
-        """
 
     def reserve(self, offset_bytes: int, length_bytes: int) -> None:  # noqa: B027
         """Claim the host's space for a range, where the disk is thinly provisioned."""

@@ -14,13 +14,13 @@ from typing import TYPE_CHECKING
 
 from idrcodecs import stripe_code
 from idrstore.disks.counted import Counters
-from idrstore.disks.disk import Enclosure, Hardware
+from idrstore.disks.disk import LARGE_DISK_BYTES, Enclosure, Hardware
 from idrstore.engine.buffer import WriteBuffer
 from idrstore.engine.journal.facts import Facts
 from idrstore.engine.journal.journal import Journal
 from idrstore.engine.members.dispatch import Dispatcher
 from idrstore.engine.members.roster import Roster
-from idrstore.engine.options import LARGE_MEMBER_BYTES, Options
+from idrstore.engine.options import Options
 from idrstore.engine.read.donors import Donors
 from idrstore.engine.read.reader import Reader
 from idrstore.engine.read.repair import Repairer
@@ -47,6 +47,8 @@ class Session:
     tally: Tally = field(default_factory=Tally)
     counters: list[Counters] = field(default_factory=list)
     buffer: WriteBuffer | None = None
+    cached_above: bool = False
+    """A file system on the volume has a cache of its own."""
     requests: int = 0
     """Counts the volume's reads and writes, so that background work can give way."""
 
@@ -67,12 +69,13 @@ class Array:
         self.enclosure, self.options = session.enclosure, session.options
         self.events, self.tally = session.events, session.tally
         if session.buffer is None:
-            large = label.member_bytes >= LARGE_MEMBER_BYTES
+            large = label.member_bytes >= LARGE_DISK_BYTES
             session.buffer = WriteBuffer(self.options.buffer_bytes * (4 if large else 1))
         self.buffer = buffer = session.buffer
         self.roster = roster = Roster(
             label, self.options, self.events, session.dispatcher, session.counters
         )
+        roster.streams |= session.cached_above
         self.guard = roster.guard
         self.facts = facts = Facts(roster)
         self.journal = journal = Journal(roster, facts, self.tally)

@@ -71,9 +71,9 @@ class WriteBuffer:
 
     @property
     def full(self) -> bool:
-        """The batch that is filling may take half the limit."""
+        """The batch that is filling may take three quarters of the limit."""
         size = self.filling.size_bytes
-        room = min(self.limit_bytes // 2, self.limit_bytes - self.taken_bytes)
+        room = min(self.limit_bytes * 3 // 4, self.limit_bytes - self.taken_bytes)
         return size >= room or self.filling.crowded
 
     def add(self, offset: int, data: memoryview) -> bool:

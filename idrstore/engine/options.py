@@ -9,9 +9,6 @@ from idrstore.errors import UsageError
 
 SCRUB_ORDERS = ("sequential", "random")
 
-LARGE_MEMBER_BYTES = 64 << 30
-"""A member of this size probably seeks, so it gets a larger buffer and is read ahead."""
-
 
 @dataclass(frozen=True)
 class Options:

@@ -303,6 +303,11 @@ def stats_after_log(volume: Volume) -> Stats:
     return volume.stats()
 
 
+def note_cache_above(volume: Volume) -> None:
+    """A file system will cache the volume, so the host need not hold a second copy of its files."""
+    volume._session.cached_above = volume._array.roster.streams = True
+
+
 def live_disks(volume: Volume) -> list[Disk]:
     """As `raw_members`, for lifting faults: it does no I/O, since the faults may forbid that."""
     return [member.disk for member in volume._array.roster.live]

@@ -156,8 +156,11 @@ class GroupedRows(RowMap):
         return tuple((offset, groups * self.group.size_bytes) for offset, groups in self.extents)
 
     def offset_of(self, row: int) -> int:
-        page, inside = divmod(row, self.rows_per_page)
-        return self.group_offset(page) + self.group.row_offsets[inside]
+        group = self.group
+        page, inside = divmod(row, group.rows)
+        if page < self.extents[0][1]:  # the usual case, which every small read pays for
+            return self.extents[0][0] + page * group.size_bytes + group.row_offsets[inside]
+        return self.group_offset(page) + group.row_offsets[inside]
 
     def group_offset(self, page: int) -> int:
         index = bisect_right(self._starts, page, hi=len(self.extents)) - 1

@@ -237,7 +237,7 @@ def test_windows_that_were_given_up_do_not_pile_up_behind_a_hung_disk():
 
     ahead = ReadAhead(read, dispatcher, 8 << 20)
     for n in range(300):
-        ahead.note_wait(n * 4096, 4096, 1 << 30)
+        ahead.note(n * 4096, 4096, 1 << 30)
         if n % 3 == 2:
             ahead.forget(0, 1 << 30)
     disk_answers.set()
@@ -327,7 +327,7 @@ def test_reading_ahead_grows_although_the_reader_seldom_waits():
     ahead = ReadAhead(lambda _, length: sizes.append(length) or bytes(length), dispatcher, 8 << 20)
     for mib in range(200):
         if mib < 3 or mib % 3 == 0:
-            ahead.note_wait(mib << 20, 1 << 20, 1 << 30)
+            ahead.note(mib << 20, 1 << 20, 1 << 30)
         ahead.find(mib << 20, 1 << 20, 1 << 30, wait=True)
     dispatcher.close()
     assert sizes[-5:] == [8 << 20] * 5

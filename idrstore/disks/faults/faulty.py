@@ -24,7 +24,7 @@ from idrstore.errors import UsageError
 
 _FORWARDED = (
     *("read", "try_read", "read_medium", "read_stream"),
-    *("write", "start_durable_write", "write_medium", "write_behind"),
+    *("write", "start_durable_write", "write_medium", "write_stream"),
     *("sync", "sync_range", "start_sync", "reserve", "discard", "check"),
 )
 
@@ -199,6 +199,9 @@ class FaultyDisk(Disk):
     def write_medium(self, requests: Sequence[Request]) -> None:
         self._deliver(requests, self.inner.write_medium)
 
+    def write_stream(self, requests: Sequence[Request]) -> None:
+        self._deliver(requests, self.inner.write_stream)
+
     def sync(self) -> None:
         self._arrive(1)
         self.inner.sync()
@@ -209,9 +212,6 @@ class FaultyDisk(Disk):
 
     def start_sync(self) -> None:
         self.inner.start_sync()
-
-    def write_behind(self, offset_bytes: int, length_bytes: int) -> None:
-        self.inner.write_behind(offset_bytes, length_bytes)
 
     def reserve(self, offset_bytes: int, length_bytes: int) -> None:
         self._arrive(0)

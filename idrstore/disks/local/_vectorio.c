@@ -238,7 +238,7 @@ static int write_some(Job *job, struct span *span, char *bounce)
     if (is_aligned(span, job->block_bytes))
         return move_some(job->fd, span, true, job->flags, job->call_bytes);
     off_t offset = span->offset;
-    size_t length = smaller(span->length, CACHED_BOUNCE_BYTES);
+    size_t length = smaller(span->length, BOUNCE_BYTES);
     advance(span, length, OUT_OF_SPAN, bounce);
     return move_flat(job, offset, bounce, length);
 }

@@ -13,7 +13,14 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from idrstore.disks.disk import HOST_ERRORS, Disk, DiskGoneError, Request, timeout_seconds
+from idrstore.disks.disk import (
+    HOST_ERRORS,
+    LARGE_DISK_BYTES,
+    Disk,
+    DiskGoneError,
+    Request,
+    timeout_seconds,
+)
 from idrstore.disks.local import _vectorio
 from idrstore.disks.local._vectorio import (
     ALLOCATE,
@@ -153,6 +160,16 @@ class FileDisk(Disk):
             else:
                 self._raise_for(self._calls.run(WRITE, self._durable_fd, [request], os.RWF_DSYNC))
 
+    def write_stream(self, requests: Sequence[Request]) -> None:
+        """Direct I/O is the cheapest, but a disk that seeks would lose a turn between two calls."""
+        block = self._direct_block_bytes
+        if not block or self.size_bytes >= LARGE_DISK_BYTES:
+            self.write(requests)
+            start, last = requests[0][0], requests[-1]
+            self._write_behind(start, last[0] + sum(map(len, last[1:])) - start)
+        elif self._calls.run(WRITE, self._direct_fd, requests, 0, block):
+            self.write(requests)
+
     def sync(self) -> None:
         writes, patience = self._unsynced_writes, self._patience()
         self._raise_for(self._calls.finish(self._calls.start(SYNC, self.fd, ()), patience))
@@ -165,20 +182,6 @@ class FileDisk(Disk):
     def start_sync(self) -> None:
         with suppress(OSError):
             self._calls.finish(self._calls.start(START_SYNC, self.fd, ()), self._patience())
-
-    def write_behind(self, offset_bytes: int, length_bytes: int) -> None:
-        """The disk always has some to write, and a sync never finds much.
-
-        What is written leaves the cache, so a long stream does not push all else out.
-        """
-        behind = self._behind
-        with suppress(OSError):
-            self._calls.run(START_SYNC, self.fd, (), 0, offset_bytes, length_bytes)
-            if self._direct_fd >= 0:  # waiting uses up an error, which a sync must still get
-                behind.append((offset_bytes, length_bytes))
-                while sum(length for _, length in list(behind)[1:]) >= _BEHIND_BYTES:
-                    job = self._calls.start(EVICT, self._direct_fd, (), 0, *behind.popleft())
-                    self._calls.finish(job, self._patience())
 
     def reserve(self, offset_bytes: int, length_bytes: int) -> None:
         if self._is_file:
@@ -215,6 +218,17 @@ class FileDisk(Disk):
         fd, self.fd = self.fd, -1
         if fd >= 0:
             self._calls.close([n for n in (self._direct_fd, self._durable_fd, fd) if n >= 0])
+
+    def _write_behind(self, offset_bytes: int, length_bytes: int) -> None:
+        """Keep the disk in work, and drop from the cache what it has written."""
+        behind = self._behind
+        with suppress(OSError):
+            self._calls.run(START_SYNC, self.fd, (), 0, offset_bytes, length_bytes)
+            if self._direct_fd >= 0:  # waiting uses up an error, which a sync must still get
+                behind.append((offset_bytes, length_bytes))
+                while sum(length for _, length in list(behind)[1:]) >= _BEHIND_BYTES:
+                    job = self._calls.start(EVICT, self._direct_fd, (), 0, *behind.popleft())
+                    self._calls.finish(job, self._patience())
 
     def _reopen(self, flags: int) -> int:
         mode = fcntl.fcntl(self.fd, fcntl.F_GETFL) & os.O_ACCMODE

@@ -69,8 +69,9 @@ class FlushLog:
         """No entry, not even a torn one, holds a later write."""
         self.seconds = float("inf")
         """How long the last entry took."""
-        self.is_filling = False
-        """Some member's log is half full, so the writes in it should be committed."""
+        self.wants_commit = False
+        """Some member's log is half full, or a commit would spare later entries some copies."""
+        self._new_row = -1
 
     @property
     def is_open(self) -> bool:
@@ -123,7 +124,7 @@ class FlushLog:
             owner = log.owner_of(member.uuid, self._nonce)
             journal.seal_headers(shape, entry, owner, self._serial, log.pack(header))
             ring.entries.append((place, place + length, max(through, floor + 1)))
-            self.is_filling |= 2 * ((place - ring.entries[0][0]) % size + length) > size
+            self.wants_commit |= 2 * ((place - ring.entries[0][0]) % size + length) > size
             requests[member] = [(roster.regions.log_offset_bytes + place, entry)]
         started = time.perf_counter()
         with roster.guard.careful():
@@ -160,6 +161,8 @@ class FlushLog:
             for area, start, length in roster.atlas.split(offset, len(data)):
                 for row, strip, _, _ in area.pieces(start, length):
                     if row not in self._facts.written:
+                        self.wants_commit |= row == self._new_row  # as a journal that grows does
+                        self._new_row = row
                         return everyone
                     slots[area.layout_of(row, 0).data_slots[strip]] = None
         slot, copies = next(iter(slots)), roster.geometry.parity + 1

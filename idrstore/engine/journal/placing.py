@@ -46,11 +46,12 @@ class Placer:
         early.tags = loops.tags_of(requests, size)
         if early.erased:
             early.tags = _with_erased(early, area.geometry.segment_sectors)
+        way = self._roster.way_of_streams if streaming else "cached"
         with member.writing:
             pages = self._put_tags(member, area, early.extents, early.tags, early=True)
-            member.write(area, requests, pages, self._roster.generation, early=True)
-        if streaming:
-            member.disk.write_behind(*_reach(area, [early]))
+            member.write(area, requests, pages, self._roster.generation, early=True, way=way)
+        if streaming and way == "cached":
+            member.disk.start_sync()
 
     def finish_early(self, transaction: Transaction) -> None:
         """Make all the early writes durable."""
@@ -67,6 +68,7 @@ class Placer:
         extents = sum(len(share.extents) for share in shares.values())
         # Scattered writes are better left for the checkpoint, when more of them can be merged.
         streaming = size > _QUEUED_BYTES and 2 * size > extents * area.geometry.segment_bytes
+        way = roster.way_of_streams if streaming else "cached"
         refused: list[Member] = []
 
         def write(member: Member) -> None:
@@ -75,14 +77,14 @@ class Placer:
                 pages = self._put_tags(member, area, share.extents, share.tags, early=False)
                 try:
                     if not member.unapplied:
-                        member.write(area, share.requests, pages, roster.generation, early=False)
+                        member.write(area, share.requests, pages, roster.generation, False, way)
                 except OSError as error:
                     if error.errno not in HOST_ERRORS:
                         raise
                     refused.append(member)
                 if member.unapplied or member in refused:
                     member.defer((row, first, bytes(data)) for row, first, data in share.pieces())
-            if streaming:
+            if streaming and way == "cached":
                 member.disk.start_sync()
 
         if size > _QUEUED_BYTES:

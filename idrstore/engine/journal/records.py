@@ -92,5 +92,5 @@ def mend_unused(member: Member, geometry: Geometry, offset_bytes: int, length_by
     _, unreadable = read_region(member, geometry, offset_bytes, length_bytes, medium=True)
     for first, count in runs_of(unreadable.mask):
         zeros = offset_bytes + first * CELL_BYTES, bytes(count * CELL_BYTES)
-        member.io.write("journal", [zeros], medium=True)
+        member.io.write("journal", [zeros], "medium")
     return unreadable.mask.bit_count()

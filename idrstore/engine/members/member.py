@@ -222,7 +222,13 @@ class Member:
         return numbers
 
     def write(
-        self, area: Area, requests: Sequence[Request], pages: set[int], generation: int, early: bool
+        self,
+        area: Area,
+        requests: Sequence[Request],
+        pages: set[int],
+        generation: int,
+        early: bool,
+        way: Way = "cached",
     ) -> None:
         """Write sectors in place, and with them the tag `pages` that are due. Needs `writing`.
 
@@ -232,7 +238,7 @@ class Member:
         for number in sorted(pages) if early else ():
             cache.disk.reserve(number)
         with cache.beside(pages, generation, all_now=early) as tag_writes:
-            self.io.write("stripe", requests, tags=tag_writes)
+            self.io.write("stripe", requests, way, tag_writes)
 
     def write_tags(self, area: Area, generation: int, is_written: Callable[[int], bool]) -> None:
         """Write all the tag pages that are still to be written. Needs `writing`."""

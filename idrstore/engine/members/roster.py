@@ -17,14 +17,14 @@ from functools import lru_cache, partial
 from typing import Any
 
 from idrstore.disks.counted import Counters, Way, new_counters
-from idrstore.disks.disk import HOST_ERRORS, Disk, DiskGoneError, Request
+from idrstore.disks.disk import HOST_ERRORS, LARGE_DISK_BYTES, Disk, DiskGoneError, Request
 from idrstore.engine.members.dispatch import Dispatcher
 from idrstore.engine.members.guard import Guard
 from idrstore.engine.members.member import Member, reason_of
 from idrstore.engine.members.rowlocks import RowLocks
 from idrstore.engine.members.survey import read_candidate
 from idrstore.engine.members.tagcache import TagCache
-from idrstore.engine.options import LARGE_MEMBER_BYTES, Options
+from idrstore.engine.options import Options
 from idrstore.engine.report.events import EventLog
 from idrstore.errors import Error
 from idrstore.layout.geometry import Geometry
@@ -58,6 +58,8 @@ class Roster:
         self.guard = Guard(events)
         self.rows = RowLocks(self.guard)
         self.counters = counters
+        self.streams = label.member_bytes >= LARGE_DISK_BYTES
+        """Long transfers pass the host's cache by: it could not hold them, or nobody would ask."""
         self.may_force = False
         self.may_have_missed_writes = False
         """The array had failed with an unclean journal, so some of it may be on no survivor."""
@@ -92,9 +94,8 @@ class Roster:
         return self.atlas.spared_slot
 
     @property
-    def way_of_passes(self) -> Way:
-        """How long work reads. Large members cannot be in the host's cache, and would flood it."""
-        return "stream" if self.label.member_bytes >= LARGE_MEMBER_BYTES else "cached"
+    def way_of_streams(self) -> Way:
+        return "stream" if self.streams else "cached"
 
     @property
     def tags_are_crowded(self) -> bool:

@@ -1,7 +1,6 @@
 """Reading ahead of a sequential reader, so that the disks stream and do not wait for it.
 
-It starts only when such a reader has had to wait for a disk. A window holds verified bytes of the
-volume, and is forgotten as soon as anything in it is written.
+A window holds verified bytes of the volume, and is forgotten as soon as anything in it is written.
 """
 
 import threading
@@ -42,11 +41,13 @@ class ReadAhead:
         self._run = 0
         self._run_bytes = 0
 
-    def note_wait(self, offset: int, length: int, volume_bytes: int) -> None:
-        """Call before a read that has to wait for a disk."""
+    def note(self, offset: int, length: int, volume_bytes: int) -> None:
+        """Call before a read that is likely to wait for a disk. It may be told of one twice."""
         with self._lock:
             if any(window.start <= offset < window.end for window in self.windows):
                 return  # the run goes on, however long ago its last wait was
+            if offset + length == self._position:
+                return
             near = abs(offset - self._position) <= _NEAR_BYTES
             self._run, self._run_bytes = (
                 (self._run + 1, self._run_bytes + length) if near else (1, 0)

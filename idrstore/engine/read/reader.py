@@ -19,6 +19,7 @@ from idrstore.engine.journal.facts import Facts
 from idrstore.engine.members.roster import Roster
 from idrstore.engine.members.rowlocks import ALL_ROWS, Watch
 from idrstore.engine.read.ahead import ReadAhead
+from idrstore.engine.read.around import ReadAround
 from idrstore.engine.read.decoding import Wanted
 from idrstore.engine.read.fetch import Fetch
 from idrstore.engine.read.repair import Repairer
@@ -29,6 +30,8 @@ from idrstore.ondisk.atlas import Area
 from idrstore.ondisk.ranges import Range, Ranges
 
 _CHUNK_BYTES = 32 << 20
+_MOST_WINDOW_BYTES = 16 << 20
+_SMALL_BYTES = 128 << 10
 
 _Key = tuple[int, int]
 """(row, data strip of the row)."""
@@ -42,16 +45,20 @@ class Reader:
     def __init__(self, roster: Roster, facts: Facts, repairer: Repairer, buffer: WriteBuffer):
         self._roster, self._facts, self._repairer, self._buffer = roster, facts, repairer, buffer
         stream = partial(self.read_through, way="stream")
-        self.ahead = ReadAhead(stream, roster.dispatcher, buffer.limit_bytes // 16)
+        window_bytes = min(buffer.limit_bytes // 8, _MOST_WINDOW_BYTES)
+        self.ahead = ReadAhead(stream, roster.dispatcher, window_bytes)
+        self._around = ReadAround(self.read_through, roster.dispatcher)
 
     def read(self, offset: int, length: int) -> Buffer:
         ahead, size = self.ahead, self._roster.atlas.size_bytes
         if (result := self.try_read(offset, length)) is None:
-            ahead.note_wait(offset, length, size)
+            self._note_wait(offset, length, size)
             result = ahead.find(offset, length, size, wait=True)
         return self.read_through(offset, length) if result is None else result
 
     def try_read(self, offset: int, length: int) -> Buffer | None:
+        if length >= _SMALL_BYTES and self._roster.streams:
+            self.ahead.note(offset, length, self._roster.atlas.size_bytes)
         windows = self.ahead.windows
         if windows and windows[0].start <= offset < offset + length <= windows[-1].end:
             return self.ahead.find(offset, length, self._roster.atlas.size_bytes, wait=False)
@@ -73,7 +80,7 @@ class Reader:
         """
         roster = self._roster
         gather = _Gather(roster, self._facts, roster.atlas.area_at(offset), offset, view)
-        return gather.run(self._repairer, roster.way_of_passes, held=True)
+        return gather.run(self._repairer, roster.way_of_streams, held=True)
 
     def extents(self, offset: int, length: int) -> Iterator[tuple[int, int, bool]]:
         """Cover a range with (offset, length, written)."""
@@ -90,6 +97,16 @@ class Reader:
                     break
                 yield extent
                 offset = extent[0] + extent[1]
+
+    def _note_wait(self, offset: int, length: int, size: int) -> None:
+        """A stream that goes through the host's cache is left to the host's read-ahead."""
+        roster = self._roster
+        if all(member.disk.cached for member in roster.live):
+            if length < _SMALL_BYTES:
+                group_bytes = min(roster.regions.group_bytes, _MOST_WINDOW_BYTES)
+                self._around.note_wait(offset, group_bytes, size)
+        elif length < _SMALL_BYTES or not roster.streams:
+            self.ahead.note(offset, length, size)
 
     def _extents(self, area: Area, offset: int, length: int) -> Iterator[tuple[int, int, bool]]:
         row_bytes, end = area.geometry.row_bytes, offset + length

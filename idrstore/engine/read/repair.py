@@ -230,7 +230,7 @@ def _rewrite_sectors(member: Member, decoded: Decoded, strip: Strip, mask: int) 
     written: list[Request] = [(area.offset_of(row, at), data) for at, data in pieces.items()]
     copies: list[Request] = [(request[0], bytearray(len(request[1]))) for request in written]
     with member.writing:
-        member.io.write("stripe", written, medium=True)
+        member.io.write("stripe", written, "medium")
         for first, data in pieces.items():
             new = tags(data, size)
             if not (strip.source and strip.source.stored_tags.startswith(new, first * TAG_BYTES)):

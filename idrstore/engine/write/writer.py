@@ -51,7 +51,7 @@ class Writer:
     def under_pressure(self) -> bool:
         filling = self.buffer.filling
         eager = filling.size_bytes >= self._throttle.free_bytes // 2
-        return eager or filling.crowded or self._log.is_filling
+        return eager or filling.crowded or self._log.wants_commit
 
     def try_write(self, offset: int, data: memoryview) -> bool:
         buffer, throttle = self.buffer, self._throttle
@@ -59,7 +59,7 @@ class Writer:
             return False
         used = buffer.taken_bytes + buffer.filling.size_bytes
         held_back = used > throttle.free_bytes and self.has_thread
-        if held_back and throttle.seconds_to_wait():
+        if held_back and throttle.is_spent:
             return False
         added = buffer.add(offset, data if type(data.obj) is bytes else memoryview(bytes(data)))
         if held_back and added:
@@ -111,14 +111,14 @@ class Writer:
             if self._stalled or self.pipeline.error:
                 self._drain()
             else:
-                self._log.is_filling = False
+                self._log.wants_commit = False
                 self.pipeline.start()
 
     def hasten(self, seconds: float) -> None:
         """Have the background commit what has only been logged, and wait a while for that."""
         target, deadline = self._log.highest, time.monotonic() + seconds
         while self.has_thread and self.buffer.committed < target and time.monotonic() < deadline:
-            self._log.is_filling = True
+            self._log.wants_commit = True
             self.pressure.set()
             time.sleep(_QUICK_SECONDS)
 
@@ -184,7 +184,7 @@ class Writer:
                     return False
                 if not log.append(writes, floor, through):
                     return False
-        if log.is_filling and not self.pressure.is_set():
+        if log.wants_commit and not self.pressure.is_set():
             self.pressure.set()
         roster.guard.check_writer()
         return journal.is_settled

@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 
 from idrstore.engine.report.reports import Status
-from idrstore.engine.volume import Volume
+from idrstore.engine.volume import Volume, note_cache_above
 from idrstore.serve.holding import HeldVolume
 from idrstore.serve.mount import server, table
 from idrstore.serve.mount.ext4 import Ext4
@@ -69,6 +69,7 @@ class Session:
                 while not ends.poll(_LOOK_MILLISECONDS):  # a signal may have woken another thread
                     pass
                 return
+            note_cache_above(volume)
             ext4 = Ext4(held, home / table.IMAGE_NAME, self._directory)
             stack.callback(ext4.unmount)
             ext4.mount()
