@@ -18,6 +18,7 @@ from idrstore.engine.members.member import Member
 from idrstore.engine.upkeep import reshape
 from idrstore.engine.write import commit
 from idrstore.layout.geometry import Geometry
+from idrstore.ondisk.rows import GroupedRows
 from tests.support.cli import run
 
 MOST_RUNS = 300
@@ -60,7 +61,12 @@ def no_version_check(patch):
     patch.setattr(versions, "is_current", lambda version, latest: True)
 
 
+def short_sync_of_first_writes(patch):
+    patch.setattr(GroupedRows, "reach", lambda rows, first, end: (rows.offset_of(first), 512))
+
+
 MUTANTS = {
+    short_sync_of_first_writes: ("wrong bytes", "data was lost inside the fault budget"),
     no_journal_sync: "wrong bytes",
     no_verification_before_modify: "a scrub found parity that disagrees",
     no_staleness_check: ("wrong bytes", "a scrub found parity that disagrees"),

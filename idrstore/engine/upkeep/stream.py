@@ -16,6 +16,7 @@ from idrstore.layout.geometry import Geometry
 from idrstore.ondisk.atlas import Atlas
 
 _LEAST_STEP_BYTES = 1 << 20
+_USUAL_STEP_BYTES = 4 << 20
 _MOST_STEP_BYTES = 16 << 20
 _MOST_BYTES_OF_ALL = 128 << 20
 
@@ -28,8 +29,10 @@ def rows_per_step(roster: Roster) -> int:
 
 
 def step_rows(geometry: Geometry, step_bytes: int | None) -> int:
-    """A large member probably seeks, and loses a revolution for each step."""
-    wanted = min(geometry.rows * geometry.segment_bytes >> 12, _MOST_BYTES_OF_ALL // geometry.disks)
+    """Each step costs some threads a wake-up. A large member also loses a revolution."""
+    member_bytes = geometry.rows * geometry.segment_bytes
+    wanted = max(member_bytes >> 12, min(member_bytes >> 4, _USUAL_STEP_BYTES))
+    wanted = min(wanted, _MOST_BYTES_OF_ALL // geometry.disks)
     step = step_bytes or max(_LEAST_STEP_BYTES, min(_MOST_STEP_BYTES, wanted))
     return max(1, step // geometry.segment_bytes)
 

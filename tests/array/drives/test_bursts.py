@@ -2,6 +2,7 @@
 
 import pytest
 
+from idrstore.engine.volume import note_cache_above
 from tests.support.members import STRIP_BYTES
 from tests.support.rig import THOROUGH
 
@@ -51,7 +52,7 @@ def write(array, volume, hands):
     read(array, volume, hands)
 
 
-@pytest.mark.parametrize("read_ahead", [128 << 10, 8 << 20], ids=["128KiB", "8MiB"])
+@pytest.mark.parametrize("read_ahead", [128 << 10, 8 << 20, 0], ids=["128KiB", "8MiB", "streams"])
 @pytest.mark.parametrize("work", [rebuild, read, scrub, write])
 def test_bursts_on_each_survivor_lose_nothing_and_are_healed(rig, drives, work, read_ahead):
     hands = dealt(EVERY_BURST if THOROUGH else SOME_BURSTS)
@@ -66,6 +67,8 @@ def test_bursts_on_each_survivor_lose_nothing_and_are_healed(rig, drives, work, 
         for row, first, count in hand:
             drive.spoil(array.regions.sector_offset_bytes(row, first) // 512, count)
     with array.open() as volume:
+        if not read_ahead:
+            note_cache_above(volume)
         work(array, volume, hands)
         status = volume.status()
     assert status["lost"] == []
