@@ -9,6 +9,7 @@ Locks are taken in this order, and any may be skipped:
     5. the guard             the journal's end, the maps, and who is in the array
     6. a member's `writing`  members/member.py
        or a look at disks    read/donors.py
+    7. a member's sync       members/member.py
 
 Reading and writing stripes needs only their rows. The guard is held across I/O for the journal's
 records, which must be serial, and for what is rare: checkpoints, repairs, and changes of members.
