@@ -122,7 +122,10 @@ class Disk(ABC):
         self.write(requests)
 
     def write_stream(self, requests: Sequence[Request]) -> None:
-        """As `write`, for ascending requests that a cache should not keep."""
+        """As `write`, for requests that a cache should not keep.
+
+        As with `sync`, its failure may be that of earlier writes, which are then gone.
+        """
         self.write(requests)
 
     @abstractmethod

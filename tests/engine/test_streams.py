@@ -1,16 +1,21 @@
 """What keeps disks and callers busy: reading ahead and around, streams, and the throttle."""
 
+import errno
 import itertools
+import os
 import random
+import shutil
 from dataclasses import replace
 
 import pytest
 
 import idrstore
 from idrstore.disks.local.file import FileDisk
+from idrstore.engine.arena import Arena
 from idrstore.engine.members.dispatch import Dispatcher
 from idrstore.engine.read.around import ReadAround
 from idrstore.engine.volume import note_cache_above
+from idrstore.engine.write import plain
 from idrstore.engine.write.throttle import Throttle
 from idrstore.layout.geometry import Geometry
 from idrstore.ondisk.rows import Group, GroupedRows
@@ -41,6 +46,95 @@ def test_streams_pass_the_hosts_cache_by_under_a_file_system(tmp_path, monkeypat
         volume.replace(0)
     assert bool(reads) == bool(writes) == under_a_cache
     assert subject.is_intact()
+
+
+@pytest.mark.parametrize("lost_row", range(7))
+def test_a_lost_first_write_is_noticed_however_often_its_tag_page_was_written(tmp_path, lost_row):
+    with idrstore.create(tmp_path, disks=4, size=8 * MIB, preallocate=True) as volume:
+        roster = volume._array.roster
+        size = roster.geometry.row_bytes
+        volume.write(0, b"o" * roster.regions.group_bytes)
+        volume.flush()
+        volume.discard(0, roster.regions.group_bytes)  # the old bytes stay on these disks
+        for row in range(lost_row + 1):
+            with pytest.MonkeyPatch.context() as patch:
+                if row == lost_row:
+                    member = roster.holder(roster.layout_of(row).data_slots[0], row)
+                    patch.setattr(member.disk, "write", lambda *_: None)
+                volume.write(row * size, b"n" * size)
+                volume.flush()
+    with idrstore.open(tmp_path) as volume:
+        assert volume.read(lost_row * size, size) == b"n" * size
+
+
+def test_a_stream_that_overlaps_a_checkpoint_keeps_clear_of_the_next_writers_versions(tmp_path):
+    def version(volume):
+        roster = volume._array.roster
+        return roster.live[0].tags_of(roster.atlas.areas[0]).disk.versions.get(0)
+
+    with idrstore.create(tmp_path / "array", disks=3, size=8 * MIB) as volume:
+        array, each = volume._array, volume._array.roster.each
+        area, size = array.roster.atlas.areas[0], array.roster.geometry.row_bytes
+
+        def write_early(row):
+            rows = plain.sort_into_rows(area, [(row * size, memoryview(bytes(size)), 1)])
+            array.committer.stream(area, rows, [Arena()])
+
+        def overlapped(job, *args):
+            if job.__name__ == "store_maps":
+                write_early(0)
+            each(job, *args)
+
+        volume.write(20 * size, b"this opens an epoch")
+        volume.flush()
+        with pytest.MonkeyPatch.context() as patch, array.guard.held():
+            patch.setattr(array.roster, "each", overlapped)
+            array.journal.checkpoint()
+        for row in range(1, 6):
+            write_early(row)
+        highest, crashed = version(volume), shutil.copytree(tmp_path / "array", tmp_path / "copy")
+    with idrstore.open(crashed) as volume:
+        volume.write(0, b"new")
+        volume.flush()
+        assert version(volume) > highest
+
+
+def test_a_stream_with_a_damaged_row_below_it_is_written_behind(tmp_path):
+    with idrstore.create(tmp_path, disks=3, size=160 << 30, format=1) as volume:
+        roster = volume._array.roster
+        size = roster.geometry.row_bytes
+        volume.write(0, b"o" * 40 * size)
+        volume.flush()
+        member = roster.holder(roster.layout_of(0).data_slots[0], 0)
+        os.pwrite(member.disk.inner.fd, b"x" * 512, roster.regions.sector_offset_bytes(0))
+        volume.write(0, b"n" * 4096)
+        volume.write(10 * size, b"n" * 20 * size)
+        volume.flush()
+        assert volume.read(4095, 2) + volume.read(10 * size - 1, 2) == b"noon"
+
+
+def test_a_write_back_that_fails_behind_a_stream_is_made_good_from_the_journal(tmp_path):
+    def dropped_then_reported():
+        outcomes = iter([None, OSError(errno.ENOSPC, "staged")])
+
+        def write_stream(requests):
+            if error := next(outcomes):
+                raise error
+
+        return write_stream
+
+    with idrstore.create(tmp_path, disks=3, size=160 << 30) as volume:
+        array, size = volume._array, 2 * volume._array.roster.regions.group_bytes
+        volume.write(0, b"o" * 2 * size)
+        volume.flush()
+        with pytest.MonkeyPatch.context() as patch:
+            for member in array.roster.live:
+                patch.setattr(member.disk, "write_stream", dropped_then_reported())
+            for offset in 0, size:
+                volume.write(offset, b"n" * size)
+                array.writer.pipeline.drain()
+        assert volume.read(0, 2 * size) == b"n" * 2 * size
+        assert not volume.status()["lost"]
 
 
 def test_a_second_wait_nearby_warms_the_group_once():

@@ -165,8 +165,9 @@ class FileDisk(Disk):
         block = self._direct_block_bytes
         if not block or self.size_bytes >= LARGE_DISK_BYTES:
             self.write(requests)
-            start, last = requests[0][0], requests[-1]
-            self._write_behind(start, last[0] + sum(map(len, last[1:])) - start)
+            start = min(request[0] for request in requests)
+            end = max(request[0] + sum(map(len, request[1:])) for request in requests)
+            self._write_behind(start, end - start)
         elif self._calls.run(WRITE, self._direct_fd, requests, 0, block):
             self.write(requests)
 
@@ -221,14 +222,15 @@ class FileDisk(Disk):
 
     def _write_behind(self, offset_bytes: int, length_bytes: int) -> None:
         """Keep the disk in work, and drop from the cache what it has written."""
-        behind = self._behind
-        with suppress(OSError):
-            self._calls.run(START_SYNC, self.fd, (), 0, offset_bytes, length_bytes)
-            if self._direct_fd >= 0:  # waiting uses up an error, which a sync must still get
-                behind.append((offset_bytes, length_bytes))
-                while sum(length for _, length in list(behind)[1:]) >= _BEHIND_BYTES:
-                    job = self._calls.start(EVICT, self._direct_fd, (), 0, *behind.popleft())
-                    self._calls.finish(job, self._patience())
+        behind, calls = self._behind, self._calls
+        calls.finish(
+            calls.start(START_SYNC, self.fd, (), 0, offset_bytes, length_bytes), self._patience()
+        )
+        if self._direct_fd >= 0:  # waiting uses up an error, which a sync must still get
+            behind.append((offset_bytes, length_bytes))
+            while sum(length for _, length in list(behind)[1:]) >= _BEHIND_BYTES:
+                job = calls.start(EVICT, self._direct_fd, (), 0, *behind.popleft())
+                self._raise_for(calls.finish(job, self._patience()))
 
     def _reopen(self, flags: int) -> int:
         mode = fcntl.fcntl(self.fd, fcntl.F_GETFL) & os.O_ACCMODE

@@ -3,7 +3,7 @@
 import errno
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 from idrcodecs import tags
@@ -237,7 +237,8 @@ class Member:
         cache = self.tags_of(area)
         for number in sorted(pages) if early else ():
             cache.disk.reserve(number)
-        with cache.beside(pages, generation, all_now=early) as tag_writes:
+        doubting = self._doubting() if way == "stream" else nullcontext()
+        with doubting, cache.beside(pages, generation, all_now=early) as tag_writes:
             self.io.write("stripe", requests, way, tag_writes)
 
     def write_tags(self, area: Area, generation: int, is_written: Callable[[int], bool]) -> None:

@@ -131,13 +131,15 @@ class TagCache:
     def beside(self, numbers: set[int], generation: int, all_now: bool) -> Iterator[list[Request]]:
         """Give the writes of changed pages, to be made along with their data.
 
-        A page that keeps changing waits for the checkpoint, unless `all_now`.
+        A page that keeps changing waits for the checkpoint, which has its last new version. With
+        `all_now` it is written meanwhile too, under the version that it has.
         """
         due = []
         if self.disk.versions:
             due = [n for n in numbers if all_now or not (self.disk.is_busy(n) or n in self._unread)]
-        yield [write for n in due for write in self.disk.seal(n, self.pages[n], generation, True)]
-        self._mark_written(due)
+        new = {n for n in due if not self.disk.is_busy(n)}
+        yield [w for n in due for w in self.disk.seal(n, self.pages[n], generation, n in new)]
+        self._mark_written(new)
 
     def write_changes(self, generation: int, is_written: Callable[[int], bool]) -> None:
         """Write every changed and damaged page."""

@@ -46,6 +46,8 @@ class TagPages:
         self.versions = Versions(io, regions, member_uuid) if regions.version > 1 else None
         """Format 1 has none: its copies are written long after the data, and both are read."""
         self._writes: dict[int, int] = {}
+        """By page, the versions given out that the stored table does not know of."""
+        self._sealed_writes: dict[int, int] = {}
         # A writer that was cut off may have left pages ahead of the table, or may still land some.
         self._first_step = 1 + MOST_WRITES * unclean
         self._first_version = 1 + MOST_WRITES * interruptions
@@ -140,6 +142,7 @@ class TagPages:
         ]
 
     def seal_versions(self, generation: int) -> dict[int, bytes]:
+        self._sealed_writes = self._writes.copy()
         return self.versions.seal(generation) if self.versions else {}
 
     def write_versions(self, sealed: dict[int, bytes]) -> None:
@@ -156,7 +159,12 @@ class TagPages:
 
     def mark_stored(self) -> int:
         """Call once a checkpoint has synced the versions. Returns the bad cells that it mended."""
-        self._writes.clear()
+        sealed, self._sealed_writes = self._sealed_writes, {}  # a stream may have gone on since
+        self._writes = {
+            page: left
+            for page, count in self._writes.items()
+            if (left := count - sealed.get(page, 0))
+        }
         return self.versions.mark_stored() if self.versions else 0
 
     def reserve(self, page: int) -> None:
