@@ -75,7 +75,7 @@ class Array:
         self.roster = roster = Roster(
             label, self.options, self.events, session.dispatcher, session.counters
         )
-        roster.streams |= session.cached_above
+        roster.cached_above = session.cached_above
         self.guard = roster.guard
         self.facts = facts = Facts(roster)
         self.journal = journal = Journal(roster, facts, self.tally)

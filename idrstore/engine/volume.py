@@ -305,7 +305,7 @@ def stats_after_log(volume: Volume) -> Stats:
 
 def note_cache_above(volume: Volume) -> None:
     """A file system will cache the volume, so the host need not hold a second copy of its files."""
-    volume._session.cached_above = volume._array.roster.streams = True
+    volume._session.cached_above = volume._array.roster.cached_above = True
 
 
 def live_disks(volume: Volume) -> list[Disk]:

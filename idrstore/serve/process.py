@@ -79,7 +79,7 @@ def _keep_freed_memory() -> None:
     """Or glibc would return each batch of payloads to the kernel, and fault in the next anew."""
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
         mallopt(_M_ARENA_MAX, 1)  # or each thread would keep its own
-        mallopt(_M_MMAP_THRESHOLD, 17 << 20)
+        mallopt(_M_MMAP_THRESHOLD, 8 << 20)
         mallopt(_M_TRIM_THRESHOLD, 96 << 20)
 
 

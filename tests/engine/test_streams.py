@@ -30,12 +30,14 @@ def spy_on(monkeypatch, name):
     return calls
 
 
-@pytest.mark.parametrize("under_a_cache", [False, True])
-def test_streams_pass_the_hosts_cache_by_under_a_file_system(tmp_path, monkeypatch, under_a_cache):
+@pytest.mark.parametrize("kind", ["small", "under a file system", "large"])
+def test_streams_pass_the_hosts_cache_by_where_it_is_of_no_use(tmp_path, monkeypatch, kind):
+    if kind == "large":
+        monkeypatch.setattr("idrstore.engine.members.roster.LARGE_DISK_BYTES", 0)
     reads, writes = spy_on(monkeypatch, "read_stream"), spy_on(monkeypatch, "write_stream")
     subject = Subject(tmp_path, size=24 * MIB, filled=False)
     with idrstore.open(subject.path) as volume:
-        if under_a_cache:
+        if kind == "under a file system":
             note_cache_above(volume)
         for _ in "first write", "overwrite":
             subject.write(volume, 0, volume.size)
@@ -44,7 +46,7 @@ def test_streams_pass_the_hosts_cache_by_under_a_file_system(tmp_path, monkeypat
                 assert volume.read(offset, MIB) == subject.model[offset : offset + MIB]
         volume.fail(0)
         volume.replace(0)
-    assert bool(reads) == bool(writes) == under_a_cache
+    assert (bool(reads), bool(writes)) == (kind == "large", kind != "small")
     assert subject.is_intact()
 
 

@@ -46,7 +46,7 @@ class Placer:
         early.tags = loops.tags_of(requests, size)
         if early.erased:
             early.tags = _with_erased(early, area.geometry.segment_sectors)
-        way = self._roster.way_of_streams if streaming else "cached"
+        way = self._roster.way_to_write if streaming else "cached"
         with member.writing:
             pages = self._put_tags(member, area, early.extents, early.tags, early=True)
             member.write(area, requests, pages, self._roster.generation, early=True, way=way)
@@ -68,7 +68,7 @@ class Placer:
         extents = sum(len(share.extents) for share in shares.values())
         # Scattered writes are better left for the checkpoint, when more of them can be merged.
         streaming = size > _QUEUED_BYTES and 2 * size > extents * area.geometry.segment_bytes
-        way = roster.way_of_streams if streaming else "cached"
+        way = roster.way_to_write if streaming else "cached"
         refused: list[Member] = []
 
         def write(member: Member) -> None:

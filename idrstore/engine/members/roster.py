@@ -58,8 +58,8 @@ class Roster:
         self.guard = Guard(events)
         self.rows = RowLocks(self.guard)
         self.counters = counters
-        self.streams = label.member_bytes >= LARGE_DISK_BYTES
-        """Long transfers pass the host's cache by: it could not hold them, or nobody would ask."""
+        self.cached_above = False
+        """A file system on the volume has a cache of its own."""
         self.may_force = False
         self.may_have_missed_writes = False
         """The array had failed with an unclean journal, so some of it may be on no survivor."""
@@ -94,8 +94,14 @@ class Roster:
         return self.atlas.spared_slot
 
     @property
-    def way_of_streams(self) -> Way:
-        return "stream" if self.streams else "cached"
+    def way_to_read(self) -> Way:
+        """For streams. The host could not cache large members, and they would push all else out."""
+        return "stream" if self.label.member_bytes >= LARGE_DISK_BYTES else "cached"
+
+    @property
+    def way_to_write(self) -> Way:
+        """For streams. Under a file system's cache, nobody would ask the host's for them."""
+        return "stream" if self.cached_above else self.way_to_read
 
     @property
     def tags_are_crowded(self) -> bool:

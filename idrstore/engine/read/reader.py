@@ -57,7 +57,7 @@ class Reader:
         return self.read_through(offset, length) if result is None else result
 
     def try_read(self, offset: int, length: int) -> Buffer | None:
-        if length >= _SMALL_BYTES and self._roster.streams:
+        if length >= _SMALL_BYTES and self._roster.way_to_read == "stream":
             self.ahead.note(offset, length, self._roster.atlas.size_bytes)
         windows = self.ahead.windows
         if windows and windows[0].start <= offset < offset + length <= windows[-1].end:
@@ -80,7 +80,7 @@ class Reader:
         """
         roster = self._roster
         gather = _Gather(roster, self._facts, roster.atlas.area_at(offset), offset, view)
-        return gather.run(self._repairer, roster.way_of_streams, held=True)
+        return gather.run(self._repairer, roster.way_to_read, held=True)
 
     def extents(self, offset: int, length: int) -> Iterator[tuple[int, int, bool]]:
         """Cover a range with (offset, length, written)."""
@@ -105,7 +105,7 @@ class Reader:
             if length < _SMALL_BYTES:
                 group_bytes = min(roster.regions.group_bytes, _MOST_WINDOW_BYTES)
                 self._around.note_wait(offset, group_bytes, size)
-        elif length < _SMALL_BYTES or not roster.streams:
+        elif length < _SMALL_BYTES or roster.way_to_read == "cached":
             self.ahead.note(offset, length, size)
 
     def _extents(self, area: Area, offset: int, length: int) -> Iterator[tuple[int, int, bool]]:

@@ -128,7 +128,7 @@ class Load:
                 for slot in recipe.read:
                     rows_of[slot].append(row)
         arena.reset()
-        way = "medium" if audit else roster.way_of_streams
+        way = "medium" if audit else roster.way_to_read
         self._blocks = {
             slot: _Block(by_slot[slot][0], area, rows, arena, way)
             for slot, rows in rows_of.items()

@@ -2,7 +2,6 @@
 
 import pytest
 
-from idrstore.engine.volume import note_cache_above
 from tests.support.members import STRIP_BYTES
 from tests.support.rig import THOROUGH
 
@@ -54,7 +53,11 @@ def write(array, volume, hands):
 
 @pytest.mark.parametrize("read_ahead", [128 << 10, 8 << 20, 0], ids=["128KiB", "8MiB", "streams"])
 @pytest.mark.parametrize("work", [rebuild, read, scrub, write])
-def test_bursts_on_each_survivor_lose_nothing_and_are_healed(rig, drives, work, read_ahead):
+def test_bursts_on_each_survivor_lose_nothing_and_are_healed(
+    rig, drives, monkeypatch, work, read_ahead
+):
+    if not read_ahead:
+        monkeypatch.setattr("idrstore.engine.members.roster.LARGE_DISK_BYTES", 0)
     hands = dealt(EVERY_BURST if THOROUGH else SOME_BURSTS)
     rows = max(hand[-1][0] for hand in hands) + 2
     survivors = [
@@ -67,8 +70,6 @@ def test_bursts_on_each_survivor_lose_nothing_and_are_healed(rig, drives, work, 
         for row, first, count in hand:
             drive.spoil(array.regions.sector_offset_bytes(row, first) // 512, count)
     with array.open() as volume:
-        if not read_ahead:
-            note_cache_above(volume)
         work(array, volume, hands)
         status = volume.status()
     assert status["lost"] == []
