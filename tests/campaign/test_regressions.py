@@ -6,6 +6,7 @@ import pytest
 
 from idrfaults.campaign.disks import Crash, MemoryDisk
 from idrfaults.campaign.medium import Write
+from idrstore.engine.journal.facts import write_facts
 from idrstore.engine.journal.journal import Journal
 from idrstore.engine.members.tagpages import TagPages
 from idrstore.errors import ArrayFailedError, DataLostError, Error
@@ -227,3 +228,23 @@ def test_after_a_crash_new_rows_and_members_are_written_without_reading_their_ta
         rig.volume.fail(1)
         rig.volume.replace(1)
     assert rig.volume.status()["state"] == "healthy"
+
+
+def test_a_discard_that_reached_only_an_absent_member_does_not_come_back(version):
+    rig, data = filled(RAID5, version=version)
+    rig.close()
+    rig.open()
+
+    def crash_after_the_map(member, changes):
+        write_facts(member, changes)
+        if any(table.kind == b"written" and pages for table, pages in changes):
+            member.sync()
+            raise Crash
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("idrstore.engine.journal.journal.write_facts", crash_after_the_map)
+        with pytest.raises(Crash):
+            rig.volume.discard(0, len(data))
+    rig.stop(power_lost=True)
+    for present in [1, 2, 3], [0, 1, 2, 3]:
+        assert session(rig.enclosure, present, lambda volume: volume.read(0, len(data))) == data

@@ -107,6 +107,8 @@ class Journal:
             self._due, self._facts.loss_is_revocable = True, False
 
     def mark_unwritten(self, first_row: int, end_row: int) -> None:
+        if self._roster.label.journal.clean:
+            self.checkpoint()  # or a member that alone got the new map could be away, yet current
         # A checkpoint must come before these rows are written again: a first write bypasses the
         # journal, and a replay would put older records on top of it.
         self._due = True
