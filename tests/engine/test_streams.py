@@ -10,6 +10,8 @@ from dataclasses import replace
 import pytest
 
 import idrstore
+from idrstore.disks.local._vectorio import EVICT
+from idrstore.disks.local.calls import Calls
 from idrstore.disks.local.file import FileDisk
 from idrstore.engine.arena import Arena
 from idrstore.engine.members.dispatch import Dispatcher
@@ -113,6 +115,27 @@ def test_a_stream_with_a_damaged_row_below_it_is_written_behind(tmp_path):
         volume.write(10 * size, b"n" * 20 * size)
         volume.flush()
         assert volume.read(4095, 2) + volume.read(10 * size - 1, 2) == b"noon"
+
+
+def test_a_host_that_cannot_wait_for_a_write_back_fails_no_member(tmp_path, monkeypatch):
+    """gVisor has no such call."""
+    evictions, start, finish = [], Calls.start, Calls.finish
+
+    def noting_start(calls, operation, *more):
+        job = start(calls, operation, *more)
+        evictions.extend([job] * (operation == EVICT))
+        return job
+
+    def refusing_finish(calls, job, *more):
+        return finish(calls, job, *more) or errno.ENOSYS * (job in evictions)
+
+    monkeypatch.setattr(Calls, "start", noting_start)
+    monkeypatch.setattr(Calls, "finish", refusing_finish)
+    with idrstore.create(tmp_path, disks=3, size=160 << 30) as volume:
+        volume.write(0, b"x" * 48 * MIB)
+        volume.flush()
+        assert evictions
+        assert volume.status()["state"] == "healthy"
 
 
 def test_a_write_back_that_fails_behind_a_stream_is_made_good_from_the_journal(tmp_path):

@@ -230,7 +230,8 @@ class FileDisk(Disk):
             behind.append((offset_bytes, length_bytes))
             while sum(length for _, length in list(behind)[1:]) >= _BEHIND_BYTES:
                 job = calls.start(EVICT, self._direct_fd, (), 0, *behind.popleft())
-                self._raise_for(calls.finish(job, self._patience()))
+                if (error := calls.finish(job, self._patience())) != errno.ENOSYS:
+                    self._raise_for(error)
 
     def _reopen(self, flags: int) -> int:
         mode = fcntl.fcntl(self.fd, fcntl.F_GETFL) & os.O_ACCMODE
