@@ -100,7 +100,10 @@ class Placer:
         with member.writing:
             if extents:  # any row may prove to be written, so no page counts as unused
                 area = self._roster.atlas.area_of(extents[0][0])
-                member.put_tags(area, extents, new_tags, lambda row: True)
+                pages = member.put_tags(area, extents, new_tags, lambda row: True)
+                disk = member.tags_of(area).disk
+                if self._roster.options.writable:  # the replay, too, may be lost with its tags
+                    disk.look_ahead(sorted(filter(disk.may_be_ahead, pages)))
             member.defer(pieces)
 
     def _put_tags(
@@ -116,8 +119,7 @@ class Placer:
 
         # An early write that was cut off has left its rows unwritten, or still to be rebuilt.
         doubtful = filter(cache.disk.may_be_ahead, pages)
-        if doubtful_pages := sorted(doubtful if early else filter(has_unwritten_rows, doubtful)):
-            cache.disk.look_ahead(doubtful_pages)
+        cache.disk.look_ahead(sorted(doubtful if early else filter(has_unwritten_rows, doubtful)))
         # That may have read the pages' versions. Were they a successor's, stale data would verify.
         self._roster.guard.check_writer()
         return pages

@@ -69,7 +69,7 @@ class TagPages:
 
         A write that bypasses the journal is not replayed, so the table never learns its version.
         """
-        for page, copies in zip(pages, self._read_all(pages), strict=True):
+        for page, copies in zip(pages, self._read_all(pages) if pages else (), strict=True):
             latest = self.versions.get(page) if self.versions else 0
             first = page * CELLS_PER_PAGE
             found = [

@@ -91,12 +91,13 @@ def replace(array: Array, slot: int, location: str | None, force: bool) -> None:
             (surveyed,) = survey([disk], array.roster.dispatcher)
             refuse_live_member(array, surveyed)
             member = _returning(array, surveyed, (State.AWAY, State.FAILED))
-            if member is None or member.slot != slot:
+            returned = member is not None and member.slot == slot
+            if member is None or not returned:
                 if not force:
                     refuse_unless_blank(surveyed)
                 member = Member(Entry(array.options.rng.randbytes(16), slot, State.REBUILDING, 0))
             leaving = [m for m in roster.members if m.slot == slot and not m.live]
-            _join(array, member, disk, leaving)
+            _join(array, member, disk, leaving, returned)
         except BaseException:
             if not any(member.live and member.disk is disk for member in roster.members):
                 array.enclosure.abandon(disk)
@@ -123,8 +124,8 @@ def readmit(array: Array) -> None:
         with array.guard.held():
             for surveyed in found:
                 if member := _returning(array, surveyed, (State.AWAY,)):
-                    old = [m for m in roster.members if m.uuid == member.uuid]
-                    _join(array, member, surveyed.disk, old)
+                    old = [m for m in roster.members if _is_on(m, surveyed)]
+                    _join(array, member, surveyed.disk, old, returned=True)
     finally:
         for surveyed in found:
             if not any(member.disk is surveyed.disk for member in roster.live):
@@ -172,7 +173,7 @@ def _returning(array: Array, surveyed: Surveyed, states: tuple[State, ...]) -> M
     found, roster = surveyed.candidate.found, array.roster
     if not isinstance(found, MemberLabel) or found.label.array_uuid != roster.label.array_uuid:
         return None
-    old = next((m for m in roster.members if m.uuid == found.member_uuid), None)
+    old = next((m for m in roster.members if _is_on(m, surveyed)), None)
     if old is None or old.state not in states or diverged(roster.label, found):
         return None
     busy = any(m.state is State.REBUILDING for m in roster.by_slot[old.slot])
@@ -181,13 +182,21 @@ def _returning(array: Array, surveyed: Surveyed, states: tuple[State, ...]) -> M
     since = held_before(roster.label, found)
     roster.generation = max(roster.generation, found.label.generation)
     entry = changed(old.entry(), state=State.REBUILDING, rebuilt_rows=0, since_epoch=since)
+    if found.label.regions.maps_salt != roster.regions.maps_salt:
+        # A reshape has disowned its table of versions. A new UUID disowns its tag pages too.
+        entry = changed(entry, uuid=array.options.rng.randbytes(16))
     return Member(entry)
 
 
-def _join(array: Array, member: Member, disk: Disk, leaving: list[Member]) -> None:
+def _is_on(member: Member, surveyed: Surveyed) -> bool:
+    found = surveyed.candidate.found
+    return isinstance(found, MemberLabel) and found.member_uuid == member.uuid
+
+
+def _join(array: Array, member: Member, disk: Disk, leaving: list[Member], returned: bool) -> None:
     roster = array.roster
     array.journal.checkpoint()
-    returned, interruptions = any(old.uuid == member.uuid for old in leaving), roster.interruptions
+    interruptions = roster.interruptions
     (roster.attach_again if returned else roster.attach)(member, disk)
     try:
         claim_space(disk, roster.label)
