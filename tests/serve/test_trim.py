@@ -26,6 +26,21 @@ def allocated_bytes(array):
     return sum(member.stat().st_blocks * 512 for member in array.glob("disk*.img"))
 
 
+def write_durably(path, data):
+    """Not with `sync FILE`: fuse2fs ignores the fsync of a file that is open only for reading."""
+    with open(path, "wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def delete(path):
+    """FUSE hears of a close late, and until then only renames the file."""
+    path.unlink()
+    while hidden := list(path.parent.glob(".fuse_hidden*")):
+        hidden[0].unlink(missing_ok=True)
+
+
 @pytest.mark.parametrize("driver", FS_DRIVERS)
 def test_trim_frees_what_was_deleted_and_nothing_else(array, directory, driver, tmp_path):
     with mounted(array, directory, "--fs", command=FS_DRIVERS[driver]()) as mount:
@@ -34,10 +49,9 @@ def test_trim_frees_what_was_deleted_and_nothing_else(array, directory, driver, 
             (directory / f"small{number}").write_bytes(DATA[:5000])
         for number in range(0, 200, 2):
             (directory / f"small{number}").unlink()
-        (directory / "deleted").write_bytes(DATA)
-        execute("sync", directory / "deleted")
+        write_durably(directory / "deleted", DATA)
         before = allocated_bytes(array)
-        (directory / "deleted").unlink()
+        delete(directory / "deleted")
         assert "Trimmed" in run("trim", directory).stdout
         assert allocated_bytes(array) < before - 15 * MIB
         free_blocks = os.statvfs(directory).f_bfree
@@ -122,9 +136,8 @@ def test_fstrim_fails_rather_than_free_nothing(array, directory, tmp_path):
 def write_and_delete(array, directory):
     """Return what the members took before the deletion."""
     (directory / "kept").write_bytes(DATA[: MIB + 1])
-    (directory / "deleted").write_bytes(DATA)
-    execute("sync", directory / "kept", directory / "deleted")
-    (directory / "deleted").unlink()
+    write_durably(directory / "deleted", DATA)
+    delete(directory / "deleted")
     return allocated_bytes(array)
 
 
