@@ -10,6 +10,7 @@ import os
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 
 from idrstore.disks import topology
@@ -77,13 +78,14 @@ class Inventory:
     def trace(self, in_use: Collection[Path]) -> tuple[dict[Path, Path], dict[Path, str]]:
         """Of the links that no longer lead to their members: where each member is now, and for
         those not found, why the link must not be followed."""
-        moved, astray = {}, {}
+        moved: dict[Path, Path] = {}
+        astray: dict[Path, str] = {}
         for name, record in self._records.items():
             link = self._directory / name
             if link in in_use or not link.is_symlink():
                 continue
-            ids = label_ids(link)
-            if ids == record.ids:
+            ids = label_ids(link, partial(astray.__setitem__, link, "it did not answer in time"))
+            if ids == record.ids or link in astray:  # each further look would take as long again
                 continue
             if device := self._find(record):
                 moved[link] = topology.stable_name(device)

@@ -6,6 +6,7 @@ from contextlib import closing
 
 from idrstore.disks import pointers
 from idrstore.disks.entries import reason_of
+from idrstore.disks.topology import length_of
 from idrstore.errors import Error
 
 
@@ -20,7 +21,7 @@ def fixed_size_of(location: str) -> int | None:
         if not (os.path.exists(location) and stat.S_ISBLK(os.stat(location).st_mode)):
             return None
         with open(location, "rb", buffering=0) as device:
-            return device.seek(0, os.SEEK_END)
+            return length_of(device.fileno())
     except OSError as error:
         raise Error(f"cannot use {location} as a member: {reason_of(error)}") from error
 

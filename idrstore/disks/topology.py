@@ -15,6 +15,7 @@ BY_ID = Path("/dev/disk/by-id")
 UDEV_DATA = Path("/run/udev/data")
 
 _BLKPBSZGET = 0x127B
+_BLKGETSIZE64 = 0x80001272 | struct.calcsize("N") << 16
 _NEVER_MEMBERS = ("fd", "ram", "sr", "zram")
 _OPAQUE_NAMES = ("wwn-", "nvme-eui.", "nvme-nvme.", "dm-uuid-", "lvm-pv-uuid-")
 
@@ -36,6 +37,14 @@ def physical_sector_bytes(path: str | os.PathLike[str]) -> int | None:
     except (OSError, ValueError):  # ValueError: a NUL in the name
         return None
     return int(size_bytes) or None
+
+
+def length_of(fd: int) -> int:
+    """Of a file or a block device. A seek to the end would wait for requests that hang."""
+    status = os.fstat(fd)
+    if not stat.S_ISBLK(status.st_mode):
+        return status.st_size
+    return int(struct.unpack("Q", fcntl.ioctl(fd, _BLKGETSIZE64, bytes(8)))[0])
 
 
 def block_devices() -> list[str]:

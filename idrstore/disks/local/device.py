@@ -110,7 +110,7 @@ def has_label(disk: FileDisk) -> bool:
     return False
 
 
-def label_ids(path: Path) -> tuple[str, str] | None:
+def label_ids(path: Path, on_hang: Callable[[], object] = lambda: None) -> tuple[str, str] | None:
     """The UUIDs of the array and the member, in hex, from an intact label near a disk's start.
 
     Those at the end do not count: a disk ends where its last partition does.
@@ -123,6 +123,8 @@ def label_ids(path: Path) -> tuple[str, str] | None:
             intact = crc32c(page[:-4]) == int.from_bytes(page[-4:], "little")
             if intact and page.startswith(_LABEL_MAGIC):
                 return page[24:40].hex(), page[40:56].hex()
+        if disk.stalled_seconds:
+            on_hang()
     return None
 
 

@@ -33,7 +33,7 @@ from idrstore.disks.local._vectorio import (
     WRITE,
 )
 from idrstore.disks.local.calls import Calls
-from idrstore.disks.topology import physical_sector_bytes
+from idrstore.disks.topology import length_of, physical_sector_bytes
 
 TIMEOUT_VARIABLE = "IDRSTORE_DISK_TIMEOUT"
 DEFAULT_TIMEOUT_SECONDS = 30.0
@@ -60,7 +60,7 @@ class FileDisk(Disk):
     def __init__(self, name: str, fd: int) -> None:
         self.name = name
         self.fd = fd
-        self.size_bytes = os.lseek(fd, 0, os.SEEK_END)
+        self.size_bytes = length_of(fd)
         self._is_file = stat.S_ISREG(os.fstat(fd).st_mode)
         self._calls = Calls(timeout_seconds(TIMEOUT_VARIABLE, DEFAULT_TIMEOUT_SECONDS))
         self._can_try = True
@@ -192,7 +192,7 @@ class FileDisk(Disk):
         self._allocate(_PUNCH_HOLE, offset_bytes, length_bytes)
 
     def length_now(self) -> int:
-        return os.lseek(self.fd, 0, os.SEEK_END)
+        return length_of(self.fd)
 
     def extend(self, size_bytes: int) -> None:
         if self._is_file and self.length_now() < size_bytes:

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import idrstore
+from idrstore.disks.local.calls import Calls
 from idrstore.engine.report import watch
 from tests.support.members import states_of
 from tests.support.waiting import wait_until
@@ -63,6 +64,25 @@ def test_a_stall_is_shown_and_the_member_can_be_failed_at_once(rig, drives, monk
         assert states_of(volume.status())[0] == "failed"
     drive.restore()
     assert array.is_intact()
+
+
+def test_status_waits_for_a_hung_member_once_though_a_read_of_it_is_stuck(rig, drives, monkeypatch):
+    drive, given_up, give_up = drives.add(8 * MIB), [], Calls.give_up
+    array = rig([drive])
+    monkeypatch.setenv("IDRSTORE_DISK_TIMEOUT", "1")
+    monkeypatch.setenv("IDRSTORE_DEVICES", os.fspath(drive))
+    monkeypatch.setattr(Calls, "give_up", lambda *args: given_up.append(args[1]) or give_up(*args))
+    drive.drop_caches()
+    with open(drive, "rb", buffering=0) as device, ThreadPoolExecutor() as pool:
+        drive.hang()
+        try:
+            pool.submit(device.read, 4096)  # it holds the device's inode, for which a seek waits
+            drive.wait_until_held()
+            status = pool.submit(idrstore.status, array.path).result(30)
+        finally:
+            drive.restore()
+    assert states_of(status)[0] == "missing"
+    assert given_up.count("it did not answer within 1 s") == 1
 
 
 def test_a_member_that_answers_before_its_deadline_is_kept(rig, drives):
