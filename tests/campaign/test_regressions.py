@@ -248,3 +248,18 @@ def test_a_discard_that_reached_only_an_absent_member_does_not_come_back(version
     rig.stop(power_lost=True)
     for present in [1, 2, 3], [0, 1, 2, 3]:
         assert session(rig.enclosure, present, lambda volume: volume.read(0, len(data))) == data
+
+
+def test_a_scrub_heals_from_the_hosts_cache_what_the_medium_has_lost(version):
+    rig, data = filled(RAID5, version=version)
+    rig.close()
+    volume = opened(rig.enclosure)
+    assert volume.read(0, volume.size) == data
+    roster = volume._array.roster
+    for slot in roster.layout_of(0).data_slots[:2]:
+        start = roster.atlas.areas[0].offset_of(0)
+        rig.media[f"disk{slot}"].make_unreadable(start, RAID5.segment_bytes)
+    assert volume.scrub()["lost"] == []
+    volume.close()
+    rig.enclosure.restart(power_lost=True)
+    assert opened(rig.enclosure).read(0, len(data)) == data

@@ -121,12 +121,15 @@ class Decoder:
                 _try_guesses(decoded, strips, some)
 
     def _lenders(self, decoded: Decoded, index: int) -> list[tuple[Member, bool]]:
-        """The other disks that may hold a strip, and whether each is sure to."""
+        """The other disks that may hold a strip, and whether each is sure to.
+
+        After a read of the medium, the host's cache of the same disk counts as one.
+        """
         row, slot = decoded.row, decoded.stripe.slots[index]
         lenders = [
             (member, row < member.rebuilt_rows or Donor(member).holds(self._facts, row))
             for member in self._roster.by_slot[slot]
-            if member is not decoded.members.get(index)
+            if self._medium or member is not decoded.members.get(index)
         ]
         lenders += [(one.member, one.holds(self._facts, row)) for one in self._donors_of(slot)]
         spared = self._roster.spared_slot

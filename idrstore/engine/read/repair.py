@@ -132,7 +132,7 @@ class Repairer:
             with self._roster.guard.held():
                 if not self._facts.loss_is_revocable:
                     return
-                (decoded,) = self.decode([wanted])
+                (decoded,) = self.decode([wanted], medium=True)  # or nothing would be healed
                 self._write_back(decoded)
                 if found := Ranges(self._true_sectors(decoded)).items:
                     self._journal.set_lost(self._facts.lost.minus(found))
