@@ -86,6 +86,9 @@ class Facts:
         if not lost_only:
             self._read(self._written, adopt=True)
             self._read(self._zones, adopt=True)
+            if not (self._roster.label.journal.clean or all(m.live for m in self._roster.members)):
+                # An absentee may alone have got a newer map, which must be outdated.
+                self._written.dirty.update(range(self._written.pages))
             for area in self._roster.atlas.areas:  # a checkpoint may have been cut short
                 self._clear(area.live_rows.stop, area.end_row)
             self._clear(self._roster.atlas.rows, self._roster.regions.map_rows)

@@ -48,7 +48,9 @@ class Placer:
             early.tags = _with_erased(early, area.geometry.segment_sectors)
         way = self._roster.way_to_write if streaming else "cached"
         with member.writing:
-            pages = self._put_tags(member, area, early.extents, early.tags, early=True)
+            cache, base = member.tags_of(area), area.first_row
+            early.over_old_tags = any(cache.may_have_tags(e[0] - base) for e in early.extents)
+            pages = self._put_tags(member, area, early.extents, early.tags)
             member.write(area, requests, pages, self._roster.generation, early=True, way=way)
         if streaming and way == "cached":
             member.disk.start_sync()
@@ -74,7 +76,7 @@ class Placer:
         def write(member: Member) -> None:
             share = shares[member]
             with member.writing:
-                pages = self._put_tags(member, area, share.extents, share.tags, early=False)
+                pages = self._put_tags(member, area, share.extents, share.tags)
                 try:
                     if not member.unapplied:
                         member.write(area, share.requests, pages, roster.generation, False, way)
@@ -101,25 +103,15 @@ class Placer:
             if extents:  # any row may prove to be written, so no page counts as unused
                 area = self._roster.atlas.area_of(extents[0][0])
                 pages = member.put_tags(area, extents, new_tags, lambda row: True)
-                disk = member.tags_of(area).disk
                 if self._roster.options.writable:  # the replay, too, may be lost with its tags
-                    disk.look_ahead(sorted(filter(disk.may_be_ahead, pages)))
+                    member.tags_of(area).disk.pass_versions(pages)
             member.defer(pieces)
 
     def _put_tags(
-        self, member: Member, area: Area, extents: Sequence[Extent], new: bytes, early: bool
+        self, member: Member, area: Area, extents: Sequence[Extent], new: bytes
     ) -> set[int]:
         pages = member.put_tags(area, extents, new, self._facts.written.__contains__)
-        cache, written = member.tags_of(area), self._facts.written
-
-        def has_unwritten_rows(page: int) -> bool:
-            first = area.first_row + page * cache.rows_per_page
-            end = min(first + cache.rows_per_page, area.end_row)
-            return written.find(False, first, end) < end
-
-        # An early write that was cut off has left its rows unwritten, or still to be rebuilt.
-        doubtful = filter(cache.disk.may_be_ahead, pages)
-        cache.disk.look_ahead(sorted(doubtful if early else filter(has_unwritten_rows, doubtful)))
+        member.tags_of(area).disk.pass_versions(pages)
         # That may have read the pages' versions. Were they a successor's, stale data would verify.
         self._roster.guard.check_writer()
         return pages

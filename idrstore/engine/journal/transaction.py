@@ -22,6 +22,8 @@ class Early:
     erased: dict[int, Mapping[int, int]] = field(default_factory=dict)
     """By row, the sectors that could not be recovered, each with the tag to give it instead."""
     tags: bytes = b""
+    over_old_tags: bool = False
+    """Were it lost with its tags, the bytes from before a discard might verify."""
 
 
 class Share:

@@ -62,6 +62,13 @@ class TagCache:
         number, inside = divmod(row, self.rows_per_page)
         return self._page(number)[inside * self._row_bytes : (inside + 1) * self._row_bytes]
 
+    def may_have_tags(self, row: int) -> bool:
+        """Whether a row may have been written before. Reads no tag page."""
+        number, inside = divmod(row, self.rows_per_page)
+        if (page := self.pages.get(number)) is None:
+            return not self.disk.is_unused(number)
+        return not page.startswith(bytes(self._row_bytes), inside * self._row_bytes)
+
     def peek(self, number: int) -> bytearray | None:
         """A page, or None rather than wait for the disk."""
         if page := self.pages.get(number):
@@ -146,6 +153,7 @@ class TagCache:
         numbers = sorted(n for n in self._changed | self.damaged.keys() if n >= self.first_page)
         for start in range(0, len(numbers), _PAGES_AT_ONCE):
             writes, some = [], numbers[start : start + _PAGES_AT_ONCE]
+            self.disk.pass_versions(self._changed.intersection(some))
             for number in some:
                 changed = number in self._changed
                 page = self._pin(number, self._page(number), changed=False)

@@ -3,7 +3,7 @@
 Nothing is kept here but the pages' versions. tagcache.py decides what is read and written when.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from idrstore.disks.counted import CountedDisk, is_not_about_sectors
@@ -69,17 +69,25 @@ class TagPages:
 
         A write that bypasses the journal is not replayed, so the table never learns its version.
         """
-        for page, copies in zip(pages, self._read_all(pages) if pages else (), strict=True):
-            latest = self.versions.get(page) if self.versions else 0
-            first = page * CELLS_PER_PAGE
-            found = [
-                version & 0xFF
-                for copy in copies
-                for _, _, version, _ in filter(None, cells.newest([copy], self._owner, first))
-            ]
-            leads = [(one - latest) % 255 for one in found if versions.is_current(one, latest)]
-            step = 1 + max(leads, default=0)
-            self._steps[page] = min(step, versions.MOST_AHEAD - MOST_WRITES if latest else 255)
+        for page, copies in zip(pages, self._read_all(pages), strict=True):
+            self._note_lead(page, copies)
+
+    def pass_versions(self, pages: Iterable[int]) -> None:
+        """Call before these pages get new versions."""
+        if doubtful := sorted(filter(self.may_be_ahead, pages)):
+            self.look_ahead(doubtful)
+
+    def _note_lead(self, page: int, copies: list[Buffer]) -> None:
+        latest = self.versions.get(page) if self.versions else 0
+        first = page * CELLS_PER_PAGE
+        found = [
+            version & 0xFF
+            for copy in copies
+            for _, _, version, _ in filter(None, cells.newest([copy], self._owner, first))
+        ]
+        leads = [(one - latest) % 255 for one in found if versions.is_current(one, latest)]
+        step = 1 + max(leads, default=0)
+        self._steps[page] = min(step, versions.MOST_AHEAD - MOST_WRITES if latest else 255)
 
     def is_ready(self, page: int) -> bool:
         """Whether judging a page would need no other read."""
@@ -95,6 +103,7 @@ class TagPages:
     def requests(self, page: int, both: bool = False) -> list[Request]:
         """Reads of as many copies as it takes to trust a page."""
         offsets = self._rows.tag_offsets(page)
+        both = both or self.may_be_ahead(page)  # so that a write needs no read of its own
         one_will_do = not both and self.versions and self.versions.get(page)
         return [(offset, bytearray(PAGE_BYTES)) for offset in offsets[: 1 if one_will_do else 2]]
 
@@ -109,6 +118,8 @@ class TagPages:
         return copies, unreadable
 
     def judge(self, page: int, copies: list[Buffer]) -> Judged:
+        if len(copies) == 2 and self.may_be_ahead(page):
+            self._note_lead(page, copies)
         found = cells.newest(copies, self._owner, page * CELLS_PER_PAGE, self._accepts(page))
         tags = cells.payload_of(found)
         if all(found) and copies[0] == copies[-1]:

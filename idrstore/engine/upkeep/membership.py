@@ -1,5 +1,6 @@
 """Members joining and leaving, at the operator's word or because they came back."""
 
+import hashlib
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -110,13 +111,12 @@ def replace(array: Array, slot: int, location: str | None, force: bool) -> None:
 def readmit(array: Array) -> None:
     """Take back every member that was away and is here again."""
     roster = array.roster
-    away = {member.uuid for member in roster.members if member.state is State.AWAY}
+    away = [member for member in roster.members if member.state is State.AWAY]
     if not away:
         return
 
     def if_away(surveyed: Surveyed) -> Surveyed | None:
-        label = surveyed.candidate.found
-        return surveyed if isinstance(label, MemberLabel) and label.member_uuid in away else None
+        return surveyed if any(_is_on(member, surveyed) for member in away) else None
 
     # Looking can wait on a dead node, so it is done without the lock.
     found = array.donors.look(if_away)
@@ -182,15 +182,24 @@ def _returning(array: Array, surveyed: Surveyed, states: tuple[State, ...]) -> M
     since = held_before(roster.label, found)
     roster.generation = max(roster.generation, found.label.generation)
     entry = changed(old.entry(), state=State.REBUILDING, rebuilt_rows=0, since_epoch=since)
-    if found.label.regions.maps_salt != roster.regions.maps_salt:
+    entry = changed(entry, uuid=found.member_uuid)
+    if found.label.regions != roster.regions:  # a start that was cut off has its salt reused
         # A reshape has disowned its table of versions. A new UUID disowns its tag pages too.
-        entry = changed(entry, uuid=array.options.rng.randbytes(16))
+        entry = changed(entry, uuid=_next_uuid(found.member_uuid), since_epoch=0)
     return Member(entry)
 
 
 def _is_on(member: Member, surveyed: Surveyed) -> bool:
     found = surveyed.candidate.found
-    return isinstance(found, MemberLabel) and found.member_uuid == member.uuid
+    if not isinstance(found, MemberLabel):
+        return False
+    # A change of UUID that was cut off has reached only the disk, or only the others.
+    own = found.member_uuid
+    return member.uuid in (own, _next_uuid(own)) or own == _next_uuid(member.uuid)
+
+
+def _next_uuid(uuid: bytes) -> bytes:
+    return hashlib.sha256(uuid).digest()[:16]
 
 
 def _join(array: Array, member: Member, disk: Disk, leaving: list[Member], returned: bool) -> None:

@@ -73,7 +73,9 @@ class Committer:
         most = 1 + spare // (3 * (20 * geometry.disks + 4 * geometry.segment_sectors))
         for start in range(0, len(rows), most):
             transaction = self.stream(area, rows[start : start + most], arenas)
-            self._journal.commit(transaction, may_postpone and area.regions.version > 1)
+            sent = [early for share in transaction.shares.values() for early in share.sent]
+            fresh = area.regions.version > 1 and not any(early.over_old_tags for early in sent)
+            self._journal.commit(transaction, may_postpone and fresh)
         self._clear_loss(area, rows)
 
     def stream(
