@@ -134,8 +134,17 @@ class Faults:
         else:
             medium.corrupt(offset, rng.randbytes(length) if damage == "noise" else bytes(length))
         self._budget.burst(medium, offset, length)
+        self._excuse_rows_with_loss(offset, length)
         kind = "lasting burst" if lasting else "short burst" if free else "long or repeated burst"
         self._report(kind, f"{length} bytes of {damage} at {offset} of {medium.name}")
+
+    def _excuse_rows_with_loss(self, offset_bytes: int, length_bytes: int) -> None:
+        """Segment parity covers neither a lost sector's neighbours nor a shadow."""
+        rig = self._rig
+        for regions in rig.tap.layouts:
+            size = regions.geometry.row_bytes
+            rows = [(row * size, size) for row in regions.rows.rows_in(offset_bytes, length_bytes)]
+            rig.known_lost = rig.known_lost.plus([r for r in rows if rig.known_lost.within(*r)])
 
     def _destroy_transaction(self) -> None:
         """Zero every record of a transaction that later ones prove to have committed."""
