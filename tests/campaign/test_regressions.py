@@ -263,3 +263,23 @@ def test_a_scrub_heals_from_the_hosts_cache_what_the_medium_has_lost(version):
     volume.close()
     rig.enclosure.restart(power_lost=True)
     assert opened(rig.enclosure).read(0, len(data)) == data
+
+
+@pytest.mark.parametrize("strip", [0, 3], ids=["data", "parity"])
+def test_noise_under_tags_that_are_shown_to_be_old_is_mended(strip):
+    geometry = Geometry(4, 2, 1, "none", 8, 0)
+    rig, _ = filled(geometry, version=1)
+    roster = rig.volume._array.roster
+    medium = rig.media[f"disk{roster.layout_of(0).stripes[0].slots[strip]}"]
+    rig.close()
+    old_tags = {at: medium.contents.read(at, 4096) for at in roster.regions.rows.tag_offsets(0)}
+    data = rig.rng.randbytes(geometry.row_bytes)
+    with opened(rig.enclosure) as volume:
+        volume.write(0, data)
+    for offset, page in old_tags.items():
+        medium.corrupt(offset, bytes(page))
+    medium.corrupt(roster.regions.sector_offset_bytes(0), b"noise")
+    rig.enclosure.restart(power_lost=True)
+    with opened(rig.enclosure) as volume:
+        assert [volume.scrub()["bad_sectors"] for _ in range(2)] == [8, 0]
+        assert volume.read(0, len(data)) == data

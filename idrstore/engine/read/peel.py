@@ -54,9 +54,12 @@ class Strip:
         if source := self.source:
             actual = tags(self.data, sector_bytes)
             if wrong := decoded & mismatches(actual, source.stored_tags):
-                # If the code and the medium agree against the tag, it is the tag that is wrong.
+                # If the code and the medium agree against a tag, a write of tags was lost. The
+                # strip's other tags are then no evidence against the code either.
                 outvoted = ~(mismatches(actual, source.read_tags) | source.unreadable)
-                decoded &= ~wrong | outvoted | unknown(source.stored_tags)
+                known = ~unknown(source.stored_tags)
+                if not wrong & known & outvoted:
+                    decoded &= ~(wrong & known)
         self.erased &= ~decoded
         return decoded
 
