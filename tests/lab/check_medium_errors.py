@@ -2,7 +2,8 @@ import pytest
 
 from tests.lab.machine import findings
 
-REPAIRABLE, TOO_LONG = (1, 8), (9, 64)
+REPAIRABLE, TOO_LONG = (1, 8, 56), (64, 256)
+"""In sectors of 512 bytes. The RAM disks have physical sectors of 4 KiB, and so has the array."""
 WHOLE = {"lost_bytes": 0, "wrong_bytes": 0}
 
 

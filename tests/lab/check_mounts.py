@@ -28,7 +28,7 @@ def test_the_unit_waits_for_disks_and_the_network_and_stops_before_them(guest):
 @pytest.mark.parametrize(
     "test",
     [
-        "test_growth.py::test_ext4_grows_at_once_or_else_at_its_next_mount[kernel]",
+        "test_reshape_in_use.py::test_ext4_grows_at_once_or_else_at_its_next_mount[kernel]",
         "test_fs.py::test_a_user_who_is_not_root_gets_fuse2fs",
     ],
 )
