@@ -10,7 +10,6 @@ import pytest
 
 import idrstore
 from idrstore.engine.report import events
-from idrstore.engine.upkeep.stream import rows_per_step
 from tests.support.members import Subject
 from tests.support.waiting import wait_until
 
@@ -101,15 +100,15 @@ def test_a_rebuild_rests_as_its_rate_limit_demands(tmp_path, monkeypatch):
     )
 
 
-def test_the_background_leaves_a_rebuild_to_the_caller_who_waits_for_it(tmp_path):
+def test_the_background_leaves_a_rebuild_to_the_caller_who_waits_for_it(tmp_path, monkeypatch):
     """Otherwise each would keep to the rate limit, and together they would double it."""
+    monkeypatch.setattr("idrstore.engine.upkeep.stream._USUAL_STEP_BYTES", 1 << 20)  # 16 rows
     subject, reached = Subject(tmp_path, disks=3, size=40 << 20), []
     with subject.open(auto_repair=True, rebuild_rate_bytes=20 << 20) as volume:
         volume.replace(0, progress=lambda done, total: reached.append(done))
-        step = rows_per_step(volume._array.roster)
     strides = [after - before for before, after in itertools.pairwise(reached)]
-    assert len(strides) > 10
-    assert sum(stride > step for stride in strides) <= 1  # it may have had one step under way
+    assert len(strides) > 15
+    assert sum(stride > 16 for stride in strides) <= 1  # it may have had one step under way
 
 
 def test_status_asks_for_a_rebuild_only_while_nobody_runs_it(tmp_path):
