@@ -102,9 +102,7 @@ class Placer:
         with member.writing:
             if extents:  # any row may prove to be written, so no page counts as unused
                 area = self._roster.atlas.area_of(extents[0][0])
-                pages = member.put_tags(area, extents, new_tags, lambda row: True)
-                if self._roster.options.writable:  # the replay, too, may be lost with its tags
-                    member.tags_of(area).disk.pass_versions(pages)
+                member.put_tags(area, extents, new_tags, lambda row: True)
             member.defer(pieces)
 
     def _put_tags(

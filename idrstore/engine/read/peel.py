@@ -6,7 +6,7 @@
     parity         x x x x x x x x      and each can unblock the other
 
 The two alternate until neither gains a sector. A decoded sector counts only if it matches its
-tag, where that is known, so one wrong input cannot spread.
+tag, unless that is unknown or shown to be old, so one wrong input cannot spread.
 """
 
 from dataclasses import dataclass

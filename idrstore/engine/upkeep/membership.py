@@ -179,14 +179,14 @@ def _returning(array: Array, surveyed: Surveyed, states: tuple[State, ...]) -> M
     busy = any(m.state is State.REBUILDING for m in roster.by_slot[old.slot])
     if busy or surveyed.disk.size_bytes < array.roster.label.member_bytes:
         return None
-    since = held_before(roster.label, found)
+    if found.label.regions == roster.regions:  # not just the salt, which can be reused
+        uuid, since = found.member_uuid, held_before(roster.label, found)
+    else:  # a reshape has disowned its table of versions, and a new UUID disowns its tag pages too
+        uuid, since = _next_uuid(found.member_uuid), 0
     roster.generation = max(roster.generation, found.label.generation)
-    entry = changed(old.entry(), state=State.REBUILDING, rebuilt_rows=0, since_epoch=since)
-    entry = changed(entry, uuid=found.member_uuid)
-    if found.label.regions != roster.regions:  # a start that was cut off has its salt reused
-        # A reshape has disowned its table of versions. A new UUID disowns its tag pages too.
-        entry = changed(entry, uuid=_next_uuid(found.member_uuid), since_epoch=0)
-    return Member(entry)
+    return Member(
+        changed(old.entry(), uuid=uuid, state=State.REBUILDING, rebuilt_rows=0, since_epoch=since)
+    )
 
 
 def _is_on(member: Member, surveyed: Surveyed) -> bool:
